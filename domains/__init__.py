@@ -1,0 +1,24 @@
+"""Simulators, rewards and data, one file a domain. Nothing here imports the method."""
+
+import gymnasium as gym
+
+from domains import antmaze, registered
+from domains.task import Rewarded, Task
+
+TASKS = {task.name: task for domain in (antmaze,) for task in domain.TASKS}
+
+
+def task(name: str) -> Task:
+    """Look up one of TASKS, with or without D4RL's version suffix, or else a Gymnasium id."""
+    if (short := name.removesuffix("-v2").removesuffix("-v0")) in TASKS:
+        return TASKS[short]
+    if registered.exists(name):
+        return registered.task(name)
+    raise ValueError(f"unknown --env {name!r}; give a Gymnasium id, or one of: {', '.join(TASKS)}")
+
+
+def make(name: str) -> gym.Env:
+    """Return the task as a Gymnasium environment, with its reward and its time limit."""
+    found = task(name)
+    env = Rewarded(found.simulator(), found.reward) if found.reward else found.simulator()
+    return gym.wrappers.TimeLimit(env, found.steps)

@@ -1,0 +1,55 @@
+"""What a domain file hands over for each `--env` name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from domains.ant import Maze
+from transitions import Transitions
+
+Reward = Callable[[np.ndarray], np.ndarray]  # states (N, S) -> (N,)
+Scores = Callable[[np.ndarray], dict[str, np.ndarray]]  # states (E, T + 1, S) -> one number an episode, by name
+
+
+class StandIn(NamedTuple):
+    """Data that the project records itself. Tasks that share the name share the data; a new recipe needs a new name."""
+
+    name: str
+    record: Callable[[], dict[str, np.ndarray]]  # the columns of a plain .npz
+
+
+class D4RLFile(NamedTuple):
+    folder: str
+    name: str
+    sha256: str | None  # without one, the file is read from D4RL's cache but never downloaded
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    simulator: Callable[[], gym.Env]
+    steps: int  # of an episode
+    reward: Reward | None  # None: the simulator's own
+    scores: Scores = lambda states: {}  # "success" becomes results.json's success_rate, and so on
+    settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset
+    paper_settings: Mapping[str, Any] = field(default_factory=dict)  # and to the paper preset
+    paper: str | None = None  # the paper's figure, measured on its own data
+    stand_in: StandIn | None = None
+    d4rl: D4RLFile | None = None
+    adapt: Callable[[Transitions], Transitions] = lambda data: data  # from a file's layout to the simulator's
+    maze: Maze | None = None  # for pictures and --goal; the agent never sees it
+
+
+class Rewarded(gym.Wrapper):
+    """Pay the reward of the state that a step arrives in."""
+
+    def __init__(self, env: gym.Env, reward: Reward) -> None:
+        super().__init__(env)
+        self.reward = reward
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
+        state, _, terminated, truncated, info = self.env.step(action)
+        return state, float(self.reward(state[None])[0]), terminated, truncated, info

@@ -1,0 +1,282 @@
+"""DiSPO on a grid, exactly: p(ψ | s) and π(a | s, ψ) as tables, and the paper's theorems checked against them.
+
+With one-hot features, ψ = Σ γ^t φ(s_t) counts discounted visits, every reward is linear, and w is the reward itself.
+An endless horizon has endless outcomes, so paths stop after H states and each horizon gets its own table. That is
+exact for the H-step problem, whose values are within γ^H max|r| / (1 - γ) of the endless one's.
+
+Axes: S cells, n outcomes of a cell, R rewards. Index h counts the steps that remain after the present one.
+"""
+
+import argparse
+import sys
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+import grid_plots
+import storage
+import transitions
+from dispo import DiSPO
+from grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
+from settings import Config
+
+GAMMA = 0.8
+MAX_NUMBERS = 50_000_000  # in the largest table: 400 MB
+EXACT = 1e-9
+
+
+class Outcomes(NamedTuple):
+    psi: np.ndarray  # (n, S)
+    p: np.ndarray  # (n,): the outcome model, p(ψ | s)
+    action: np.ndarray  # (n,): the readout, π(a | s, ψ)
+
+
+Tables = list[dict[int, Outcomes]]  # [h][s]
+
+
+def build(data: list[Step], cells: int, gamma: float, horizon: int) -> Tables:
+    """Apply the distributional Bellman backup to transitions alone. No reward exists yet."""
+    phi, counts = np.eye(cells), Counter((s, s_next) for s, _, s_next in data)
+    action = {(s, s_next): a for s, a, s_next in reversed(data)}  # actions with the same effect share their outcomes
+    tables = [{s: Outcomes(phi[[s]], np.ones(1), np.array([a])) for (s, _), a in action.items()}]
+    for _ in range(horizon - 1):
+        branches: dict[int, list[Outcomes]] = {}
+        for (s, s_next), count in counts.items():
+            if (after := tables[-1].get(s_next)) is not None:
+                psi = phi[s] + gamma * after.psi  # ψ = φ(s) + γ ψ', for every ψ' that can follow s'
+                branches.setdefault(s, []).append(Outcomes(psi, count * after.p, np.full(len(psi), action[s, s_next])))
+        joined = {s: Outcomes(*map(np.concatenate, zip(*parts, strict=True))) for s, parts in branches.items()}
+        tables.append({s: o._replace(p=o.p / o.p.sum()) for s, o in joined.items()})
+    return tables
+
+
+def plan(tables: Tables, w: np.ndarray) -> np.ndarray:
+    """Return actions[h, s, reward]: the readout of ψ* = argmax w·ψ, for weights w (S, R)."""
+    actions = np.full((len(tables), *w.shape), STAY)
+    for h, table in enumerate(tables):
+        for s, o in table.items():
+            actions[h, s] = np.concatenate([o.action[(part @ o.psi.T).argmax(1)] for part in np.array_split(w.T, 20)])
+    return actions
+
+
+def choose_horizon(grid: Grid) -> int:
+    """Return a horizon that crosses the grid, with up to three steps to spare, or refuse before building anything."""
+    crossing, neighbours = len(grid.longest_way()), grid.P.max(1)
+    if crossing < 4:
+        raise ValueError("the grid is too small: the checks need two cells that are three steps apart")
+    for horizon in range(crossing + 3, crossing - 1, -1):
+        outcomes = np.linalg.matrix_power(neighbours, horizon - 1).sum()  # one for each path
+        if outcomes * len(grid) <= MAX_NUMBERS:
+            return horizon
+    raise ValueError(f"the grid is too large: crossing it makes {outcomes:.0e} outcomes; try fewer cells or more walls")
+
+
+class Check(NamedTuple):
+    name: str
+    held: bool
+    found: str
+    drawing: dict[str, Any]  # what its figure needs
+
+
+def full_coverage(grid: Grid, tables: Tables, gamma: float, r: np.ndarray) -> Check:
+    """With every transition in the data, DiSPO is optimal from every state (the paper's last theorem)."""
+    H, earned = len(tables), follow(grid.P, r, gamma, plan(tables, r))
+    gap = np.abs(value_iteration(grid.P, r, gamma, H)[-1].max(1) - earned).max()
+    endless = value_iteration(grid.P, r, gamma, int(np.log(1e-13) / np.log(gamma)))[-1].max(1)
+    within = (np.abs(endless - earned) <= gamma**H * np.abs(r).max(0) / (1 - gamma) + EXACT).all()
+    return Check("Full coverage", gap < EXACT and within, f"value gap {gap:.0e} over {r.shape[1]:,} rewards", {})
+
+
+def thin_out(grid: Grid, rng: np.random.Generator) -> list[Step]:
+    """Keep about half of the transitions, and at least one from each cell."""
+    sure = rng.integers(len(MOVES), size=len(grid))
+    return [(s, a, s_next) for s, a, s_next in grid.transitions() if a == sure[s] or rng.random() < 0.4]
+
+
+def partial_coverage(grid: Grid, data: list[Step], tables: Tables, gamma: float, r: np.ndarray) -> Check:
+    """With less data, DiSPO is the best policy that keeps to the data, and no better."""
+    earned = follow(grid.P, r, gamma, plan(tables, r))
+    gap = np.abs(value_iteration(grid.P, r, gamma, len(tables), data)[-1].max(1) - earned).max()
+    lost = (value_iteration(grid.P, r, gamma, len(tables))[-1].max(1) - earned).mean()
+    return Check("Partial coverage", gap < EXACT, f"gap {gap:.0e} to the best in the data, {lost:.2f} to the best", {})
+
+
+def nearest_neighbour(trips: list[list[Step]], r: np.ndarray, gamma: float, s: int) -> int:
+    """The paper's baseline: of the rows recorded at s, copy the one whose own trajectory went on to earn most."""
+    rows = []
+    for trip in trips:
+        earned = r[trip[-1][0]] / (1 - gamma)  # a trip stays where it ends
+        for here, a, _ in reversed(trip):
+            earned = r[here] + gamma * earned
+            rows += [(earned, a)] * (here == s)
+    return max(rows)[1]
+
+
+def stitching(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: float = 0) -> Check:
+    """The data holds A→B, B→C and A→D, a dead end with a small reward. Only joining two trips reaches C."""
+    way = grid.longest_way()
+    a = max(1, len(way) // 4)
+    b = (a + len(way)) // 2
+    trips = [grid.walk(way[a : b + 1]), grid.walk(way[b:]), grid.walk(way[a::-1])]
+    data, r = [step for trip in trips for step in trip], np.zeros(len(grid))
+    r[way[-1]], r[way[0]] = 1, 0.5 * (gamma ** (len(way) - 1 - a) - gamma**horizon) / (gamma**a - gamma**horizon)
+    r = scale * r + offset
+    actions = plan(build(data, len(grid), gamma, horizon), r[:, None])
+    ours, theirs = [way[a]], [way[a]]
+    for h in range(horizon - 1, 0, -1):
+        ours.append(grid.next[ours[-1], actions[h, ours[-1], 0]])
+        theirs.append(grid.next[theirs[-1], nearest_neighbour(trips, r, gamma, theirs[-1])])
+    best = value_iteration(grid.P, r[:, None], gamma, horizon, data)[-1, way[a]].max()
+    earned, copied = (r[path] @ gamma ** np.arange(horizon) for path in (ours, theirs))
+    held = ours[-1] == way[-1] and way[-1] not in theirs and abs(earned - best) < EXACT
+    names = dict(zip("ABCD", (way[a], way[b], way[-1], way[0]), strict=True))
+    drawing = {"trips": trips, "r": r, "names": names, "paths": {"DiSPO": ours, "Nearest neighbour": theirs}}
+    return Check("Stitching", held, f"DiSPO earns {earned:.2f} of {best:.2f}; nearest neighbour {copied:.2f}", drawing)
+
+
+def ranked(o: Outcomes, w: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List values, actions and cumulative mass, best first, under the worst model that is off by `error`.
+
+    That model has lost the best outcomes, of mass `error`, and has given their mass to the very worst.
+    """
+    order = np.argsort(-(o.psi @ w))
+    mass = np.maximum(o.p[order].cumsum() - error, 0)
+    mass[-1] = 1
+    return o.psi[order] @ w, o.action[order], mass
+
+
+def shooting(grid: Grid, tables: Tables, gamma: float, w: np.ndarray, start: int, rng: np.random.Generator) -> Check:
+    """The behaviour beats the best of N outcomes at most τ + ε of the time, with τ = 1 / (N + 1) on average.
+
+    The main theorem says this of Q(s, a), but its proof is about the chosen outcome w·ψ*. Both are measured.
+    """
+    H, trials, particles = len(tables), 10_000, 2 ** np.arange(9)
+    s, returns = np.full(trials, start), np.zeros(trials)
+    for t in range(H):  # the behaviour's real returns, from the world and not from the tables
+        returns, s = returns + gamma**t * w[s], grid.next[s, rng.integers(len(MOVES), size=trials)]
+    V = np.zeros(len(grid))
+    for _ in range(H - 1):
+        V = w + gamma * grid.P.mean(1) @ V
+    Q = w[start] + gamma * grid.P[start] @ V  # the behaviour's mean return after each action
+
+    curves, held = {}, True
+    for error in (0.0, 0.1):
+        values, actions, mass = ranked(tables[-1][start], w, error)
+        best = np.array([mass.searchsorted(rng.random((trials, n)).min(1)) for n in particles])  # the top of n draws
+        beaten, bound = (returns > values[best] + EXACT).mean(1), 1 / (particles + 1) + error
+        held &= bool((beaten <= bound + 4 * np.sqrt(bound * (1 - bound) / trials)).all())  # four standard errors
+        curves[error] = {"outcome": beaten, "bound": bound, "Q": (returns > Q[actions[best]] + EXACT).mean(1)}
+    found = f"beaten {curves[0]['outcome'][-1]:.1%} at N = 256, {beaten[-1]:.1%} with ε = 0.1; Q(s, a) is {curves[0]['Q'][-1]:.0%}"
+    return Check("Random shooting", held, found, {"particles": particles, "curves": curves})
+
+
+def corollary(grid: Grid, tables: Tables, gamma: float, w: np.ndarray) -> Check:
+    """If no δ-good action loses more than λδ, a planner with δ = τ + ε loses at most λδ / (1 - γ) in all."""
+    Q, held = value_iteration(grid.P, w[:, None], gamma, len(tables))[..., 0], True
+    for tau, error in [(1e-12, 0), (0.01, 0.1), (0.1, 0), (0.01, 0)]:
+        actions, step_loss = np.full((len(tables), len(grid), 1), STAY), 0.0
+        for h, table in enumerate(tables):
+            for s, o in table.items():
+                _, choices, mass = ranked(o, w, error)
+                actions[h, s] = choices[mass.searchsorted(tau)]  # the worst choice that τ allows
+                good = o.p @ ((o.psi @ w)[:, None] > Q[h, s] + EXACT) <= tau + error  # per action
+                step_loss = max(step_loss, Q[h, s].max() - Q[h, s, good].min(initial=np.inf))  # λδ
+        gap, bound = (Q[-1].max(1) - follow(grid.P, w[:, None], gamma, actions)[:, 0]).max(), step_loss / (1 - gamma)
+        held &= bool(gap <= bound + EXACT)
+    return Check("Its corollary", held, f"value gap {gap:.2f}, under the bound {bound:.2f} at τ = 0.01", {})
+
+
+def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: float = 0) -> Check:
+    """Once in many tries, standing on one cell slides to the goal. DiSPO cannot tell luck from skill, and waits."""
+    way = grid.longest_way()
+    ice, goal, tries = way[0], way[-1], round(4 * horizon / gamma ** len(way))
+    P, r = grid.P.copy(), scale * np.eye(len(grid))[:, [goal]] + offset
+    P[ice, STAY, [ice, goal]] = 1 - 1 / tries, 1 / tries
+    data = [*grid.walk(way), *[(ice, STAY, ice)] * (tries - 1), (ice, STAY, goal)]
+    tables = build(data, len(grid), gamma, horizon)
+    promised, earned = (tables[-1][ice].psi @ r).max(), follow(P, r, gamma, plan(tables, r))[ice, 0]
+    best = value_iteration(P, r, gamma, horizon)[-1, ice].max()
+    found = f"it expects {promised:.2f} and earns {earned:.2f}; walking earns {best:.2f}"
+    return Check("Luck breaks it", promised > best + EXACT and earned < best - EXACT, found, {})
+
+
+# The real agent with the paper's backup (λ = 0, and no second block), sized for a grid.
+BRIDGE = Config(gamma=GAMMA, lam=0, short_gamma=0)
+
+
+def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
+    """Train the diffusion agent once, on (x, y) states and one-hot actions, then give it each cell as the goal."""
+    s, a, s_next = np.array(grid.transitions()).T
+    data = transitions.from_arrays(grid.xy[s], np.eye(len(MOVES))[a], grid.xy[s_next])
+    agent, gamma, goals = DiSPO(data, config), config.gamma, np.eye(len(grid))
+    for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):
+        pass
+    states, values = grid.xy.repeat(10, 0), []
+    for r in tqdm(goals, "trying each goal", mininterval=1):
+        chosen = agent.act(states, agent.infer_task(states, r.repeat(10))).argmax(1)
+        policy = np.eye(len(MOVES))[chosen].reshape(len(grid), 10, -1).mean(1)  # π[s, a], from ten tries
+        values.append([evaluate(grid.P, r, gamma, pi).mean() for pi in (policy, np.full_like(policy, 1 / len(MOVES)))])
+    (ours, behaviour), best = np.mean(values, 0), value_iteration(grid.P, goals, gamma, 200)[-1].max(1).mean()
+    share = (ours - behaviour) / (best - behaviour)
+    xy_weights = np.array([agent.infer_task(states, states[:, axis]) for axis in (0, 1)])
+    drawing = {"samples": (1 - gamma) * agent.outcomes(grid.xy, 500) @ xy_weights.T}
+    return Check("Diffusion agent", share >= 0.95, f"{share:.1%} of the way from the behaviour to the optimum", drawing)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Check DiSPO's theorems on a gridworld, and draw them.")
+    parser.add_argument("--map", type=Path, help="a text file of '.' (free), '#' (wall) and at most one 'G' (goal)")
+    parser.add_argument("--goal", type=int, nargs=2, metavar=("X", "Y"), help="column and row from 0, at the top left")
+    parser.add_argument("--out", type=Path, default=Path("runs/gridworld"), help="folder for the figures")
+    parser.add_argument("--seed", type=int, default=0, help="for the random rewards and the training")
+    parser.add_argument("--exact-only", action="store_true", help="skip training the diffusion agent")
+    args = parser.parse_args()
+    try:
+        grid = Grid.read(args.map) if args.map else Grid()
+        if args.goal and tuple(args.goal) not in grid.index:
+            raise ValueError(f"--goal {args.goal[0]} {args.goal[1]} is a wall or off the map")
+        horizon, rng = choose_horizon(grid), np.random.default_rng(args.seed)
+        storage.check_writable(args.out)
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+    some = thin_out(grid, rng)
+    tables, fewer = (build(data, len(grid), GAMMA, horizon) for data in (grid.transitions(), some))
+    print(f"{len(grid)} cells, γ = {GAMMA}, horizon {horizon}: {sum(len(o.p) for o in tables[-1].values()):,} outcomes")
+
+    goal = grid.index[tuple(args.goal)] if args.goal else grid.goal  # the first rewards appear only now
+    r, near = grid.rewards(1000, rng), -np.linalg.norm(grid.xy - grid.xy[goal], axis=1)
+    start = int(np.argsort(near)[len(grid) // 3])
+    checks = [
+        full_coverage(grid, tables, GAMMA, r),
+        partial_coverage(grid, some, fewer, GAMMA, r),
+        stitched := stitching(grid, GAMMA, horizon),
+        shot := shooting(grid, tables, GAMMA, near, start, rng),
+        corollary(grid, tables, GAMMA, near),
+        slippery(grid, GAMMA, horizon),
+    ]
+    shown = np.c_[np.eye(len(grid))[goal], -near, r[:, 0]]
+    actions, optimal = plan(tables, shown), value_iteration(grid.P, shown, GAMMA, horizon)[-1]
+    clouds = {s: (o.psi @ grid.xy / o.psi[0].sum(), o.p) for s, o in tables[-1].items()}  # each path's mean position
+    figures = {
+        "outcomes": grid_plots.cloud(grid, start, goal, *clouds[start]),
+        "policies": grid_plots.policies(grid, shown, actions[-1], follow(grid.P, shown, GAMMA, actions), optimal),
+        "stitching": grid_plots.stitching(grid, **stitched.drawing),
+        "shooting": grid_plots.shooting(**shot.drawing),
+    }
+    if not args.exact_only:
+        checks.append(bridge(grid, replace(BRIDGE, seed=args.seed)))
+        figures["bridge"] = grid_plots.bridge(grid, clouds, **checks[-1].drawing)
+
+    for check in checks:
+        print(f"{check.name:18}{'held' if check.held else 'FAILED':8}{check.found}")
+    grid_plots.save_and_show(figures, args.out)
+    return 0 if all(check.held for check in checks) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

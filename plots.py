@@ -1,0 +1,121 @@
+"""Pictures of a task and its episodes. They use no screen and no GL, so they work on a server."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import mujoco
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+import storage
+from domains.ant import CELL, Maze, build_model, uprightness
+from domains.batch import Episodes
+
+
+def save(figure: Figure, path: Path) -> None:
+    with storage.atomic(path) as partial:
+        figure.savefig(partial, dpi=100)
+
+
+def walls(ax: Axes, maze: Maze, title: str = "") -> None:
+    for cell in maze.cells("#"):
+        x, y = maze.centre(cell) - CELL / 2
+        ax.add_patch(Rectangle((x, y), CELL, CELL, color="0.35", lw=0))
+    right, top = CELL * (len(maze.rows[0]) - 2) - 1, CELL * (len(maze.rows) - 2) - 1
+    ax.set(xlim=(-3, right), ylim=(-3, top), aspect="equal", title=title, xlabel="x (m)", ylabel="y (m)")
+
+
+def paths(ax: Axes, maze: Maze, data: np.ndarray, states: np.ndarray, title: str) -> None:
+    """Draw episodes (E, T, S) over a sample of the data (N, S)."""
+    walls(ax, maze, title)
+    ax.scatter(data[:, 0], data[:, 1], s=2, color="0.8", lw=0, label="data")
+    ax.add_collection(
+        LineCollection(list(states[..., :2]), lw=0.6, alpha=max(0.25, len(states) ** -0.4), label="paths")
+    )
+    flipped = uprightness(states[:, -1]) < 0
+    ax.plot(*states[~flipped, -1, :2].T, "ko", ms=3, label="end")
+    ax.plot(*states[flipped, -1, :2].T, "x", color="C3", ms=5, label="end, upside down")
+
+
+def earnings(ax: Axes, episodes: Episodes) -> None:
+    ax.plot(episodes.rewards[:20].T, color="C0", lw=0.5, alpha=0.3)
+    ax.plot(episodes.rewards.mean(0), color="k", label="mean of the episodes")
+    ax.set(title="Reward along the episodes", xlabel="step", ylabel="reward")
+
+
+def picture(
+    title: str,
+    maze: Maze | None,
+    states: np.ndarray,
+    asked: np.ndarray,
+    seen: np.ndarray,
+    r2: float,
+    episodes: Episodes,
+) -> Figure:
+    """Draw the reward as asked and as w·φ(s) on sample `states`, beside what the agent did about it."""
+    figure, seen_title = Figure((13, 4.6), layout="constrained"), f"As the features see it, R² = {r2:.3f}"
+    figure.suptitle(title)
+    if maze is None:
+        left, last = figure.subplots(1, 2)
+        left.scatter(asked, seen, s=3, alpha=0.3)
+        left.set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
+        earnings(last, episodes)
+    else:
+        *axes, last = figure.subplots(1, 3)
+        for ax, values, name in zip(axes, (asked, seen), ("The reward as asked", seen_title), strict=True):
+            walls(ax, maze, name)
+            dots = ax.scatter(states[:, 0], states[:, 1], c=values, s=8, lw=0, vmin=asked.min(), vmax=asked.max())
+        figure.colorbar(dots, ax=axes, shrink=0.8)
+        paths(last, maze, states, episodes.states, "The paths taken")
+    figure.legend(*last.get_legend_handles_labels(), loc="outside lower right", ncols=4, markerscale=2, frameon=False)
+    return figure
+
+
+def online_curve(steps: Sequence[int], returns: Sequence[float], offline: float | None) -> Figure:
+    figure = Figure((6, 4), layout="constrained")
+    ax = figure.subplots()
+    ax.plot(steps, returns, "o-", label="while learning w online (the first round is random)")
+    if offline is not None:
+        ax.axhline(offline, color="k", ls="--", label="with w fitted offline")
+    ax.set(xlabel="interaction steps", ylabel="mean return of a round", xlim=(0, None))
+    ax.legend()
+    return figure
+
+
+def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
+    """Return each ant's limbs as line segments, seen from above."""
+    model, segments = build_model(maze), []
+    data, limbs = mujoco.MjData(model), model.geom_type == int(mujoco.mjtGeom.mjGEOM_CAPSULE)
+    for state in states:
+        data.qpos[:] = state[:15]
+        mujoco.mj_kinematics(model, data)
+        centre, half = data.geom_xpos[limbs, :2], data.geom_xmat[limbs][:, [2, 5]] * model.geom_size[limbs, 1:2]
+        segments.extend(np.stack([centre - half, centre + half], 1))
+    return segments
+
+
+def video(path: Path, maze: Maze | None, episodes: Episodes, frames: int = 120) -> None:
+    """Write a GIF: up to five ants from above, or in other domains the reward as it comes in."""
+    figure, states = Figure((4.5, 4.5)), episodes.states[:5]
+    ax, trails, ants = figure.subplots(), LineCollection([], lw=0.7, alpha=0.6), LineCollection([], lw=2, color="C1")
+    if maze is None:
+        earnings(ax, episodes)
+        cursor = ax.axvline(0, color="C1")
+    else:
+        walls(ax, maze)
+        ax.add_collection(trails)
+        ax.add_collection(ants)
+    writer = PillowWriter(fps=12)
+    with writer.saving(figure, str(path), dpi=80):
+        for t in np.unique(np.linspace(0, states.shape[1] - 1, frames).astype(int)):
+            if maze is None:
+                cursor.set_xdata([t, t])
+            else:
+                trails.set_segments(list(states[:, : t + 1, :2]))
+                ants.set_segments(legs(maze, states[:, t]))
+            ax.set_title(f"step {t}")
+            writer.grab_frame()
