@@ -163,19 +163,22 @@ class FiLMUNet(nn.Module):
         self.embed = nn.Sequential(nn.Linear(condition_dim, size), nn.Mish(), nn.Linear(size, size))
         self.time = nn.Sequential(nn.Linear(128, size), nn.Mish(), nn.Linear(size, size))
 
-        def stage(inputs: int, outputs: int) -> nn.ModuleList:
-            return nn.ModuleList([FiLMBlock(inputs, outputs, 2 * size), FiLMBlock(outputs, outputs, 2 * size)])
+        def pairs(shapes: list[tuple[int, int]]) -> nn.ModuleList:  # two blocks at each width
+            return nn.ModuleList(FiLMBlock(n, b, 2 * size) for a, b in shapes for n in (a, b))
 
-        self.down = nn.ModuleList(stage(a, b) for a, b in pairwise((dim, *widths, widths[-1])))
-        self.up = nn.ModuleList(stage(2 * a, b) for a, b in pairwise((*widths[::-1], size)))
+        self.down = pairs(list(pairwise((dim, *widths))))
+        self.bottom = pairs([(widths[-1], widths[-1])])
+        self.up = pairs([(2 * a, b) for a, b in pairwise((*widths[::-1], size))])
         self.last = nn.Linear(size, dim)
 
     def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
         c = F.mish(torch.cat([self.time(time_features(t, 128)).expand(len(x), -1), embedding], -1))
         skips = []
-        for first, second in self.down:
+        for first, second in zip(self.down[::2], self.down[1::2], strict=True):
             x = second(first(x, c), c)
             skips.append(x)
-        for (first, second), skip in zip(self.up, skips[-2::-1], strict=True):  # the last stage down is the bottom
-            x = second(first(torch.cat([x, skip], -1), c), c)
+        for block in self.bottom:
+            x = block(x, c)
+        for first, second in zip(self.up[::2], self.up[1::2], strict=True):
+            x = second(first(torch.cat([x, skips.pop()], -1), c), c)
         return self.last(x)

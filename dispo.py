@@ -69,8 +69,10 @@ class DiSPO(nn.Module):
         self.outcome = make_model(self.space.dim, self.place(s[:1]).shape[1], c)  # p(ψ | s)
         self.readout = make_model(A, S + self.space.dim - self.space.read_from, c)  # π(a | s, ψ)
         # Those two are moving averages. These copies take the gradient steps.
-        self.learners = copy.deepcopy(nn.ModuleDict({"outcome": self.outcome, "readout": self.readout}))
-        self.optimizer = torch.optim.AdamW(self.learners.parameters(), fused=True)
+        self.live_outcome, self.live_readout = copy.deepcopy((self.outcome, self.readout))
+        self.optimizer = torch.optim.AdamW(
+            [*self.live_outcome.parameters(), *self.live_readout.parameters()], fused=True
+        )
         self.step = 0
 
     # Training: Algorithm 1
@@ -91,8 +93,8 @@ class DiSPO(nn.Module):
         place, cue = self.place(s), self.cue(s, psi)
         a = (2 * a - low - high) / (high - low).clamp(min=1e-12)  # to [-1, 1]
         with precision(s.device, c.bfloat16):
-            outcome_loss = self.learners["outcome"].loss(self.space.encode(psi), place)
-            readout_loss = self.learners["readout"].loss(a, cue, only_first=c.action_steps == 1)
+            outcome_loss = self.live_outcome.loss(self.space.encode(psi), place)
+            readout_loss = self.live_readout.loss(a, cue, only_first=c.action_steps == 1)
         if not torch.isfinite(loss := outcome_loss + readout_loss):
             raise FloatingPointError(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
         live = self.optimizer.param_groups[0]
@@ -103,7 +105,7 @@ class DiSPO(nn.Module):
         self.optimizer.step()
         self.step += 1
         with torch.no_grad():  # the average starts short, so that it forgets the random first weights
-            averaged = [*self.outcome.parameters(), *self.readout.parameters()]
+            averaged: list[Tensor] = [*self.outcome.parameters(), *self.readout.parameters()]
             torch._foreach_lerp_(averaged, live["params"], max(1 - c.ema, 10 / (self.step + 10)))
         return Record(self.step, outcome_loss.item(), readout_loss.item())
 
@@ -117,7 +119,7 @@ class DiSPO(nn.Module):
             updates = min(c.refresh, c.steps - self.step)
             s, a, psi = self.targets(data, updates * c.batch)
             for rows in self.space.shuffle(psi, c.still_weight).split(c.batch)[:updates]:
-                yield self.update(s[rows], a[rows], psi[rows])
+                yield self.update(*(x.index_select(0, rows) for x in (s, a, psi)))
 
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:
         """Return the readout's condition: the whole state, and the outcome's last block."""
@@ -180,7 +182,7 @@ class DiSPO(nn.Module):
     def save(self, folder: str | Path) -> None:
         """Write `folder`/checkpoint.npz. Until training is over, it also holds what resuming needs."""
         training = self.step < self.config.steps
-        weights = {name: x for name, x in self.state_dict().items() if training or not name.startswith("learners")}
+        weights = {name: x for name, x in self.state_dict().items() if training or not name.startswith("live_")}
         moments = self.optimizer.state_dict()["state"] if training else {}
         storage.write_checkpoint(folder, storage.Checkpoint(asdict(self.config), self.step, weights, moments))
 
@@ -190,7 +192,7 @@ class DiSPO(nn.Module):
         config, step, weights, moments = storage.read_checkpoint(folder)
         s, a = weights["states"][:2].numpy(), weights["action_range"].numpy()
         agent = cls(Transitions(s, a, s[::-1], np.zeros(2, bool)), Config(**config), phi).to(device)  # only for sizes
-        averaged = {f"learners.{name}": x for name, x in weights.items() if name.startswith(("outcome.", "readout."))}
+        averaged = {f"live_{name}": x for name, x in weights.items() if name.startswith(("outcome.", "readout."))}
         agent.load_state_dict(averaged | weights)
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step

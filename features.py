@@ -42,7 +42,8 @@ class FourierFeatures(nn.Module):
 
     Waves across all S columns at once would need a number of features exponential in S. So the `joint` waves run
     across the `focus` columns alone, and express smooth functions of those, down to about `length_scale`.
-    Each `single` wave runs slowly along one column of the whole state; together they express sums of such terms.
+    The `single` waves are a short Fourier series along each column of the whole state, and express sums of
+    one-column terms.
     """
 
     omega: Tensor
@@ -57,7 +58,7 @@ class FourierFeatures(nn.Module):
         self.z, self.focus = Standardise(states), list(focus or range(S))
         omega = torch.zeros(S, joint + single)
         omega[self.focus, :joint] = torch.randn(len(self.focus), joint) * (2 / len(self.focus)) ** 0.5 / length_scale
-        omega[torch.arange(single) % S, joint + torch.arange(single)] = 0.5 + torch.rand(single)
+        omega[torch.arange(single) % S, joint + torch.arange(single)] = 0.5 * (1 + torch.arange(single) // S)
         self.register_buffer("omega", omega)
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., d)

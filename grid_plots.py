@@ -1,5 +1,6 @@
 """The gridworld's figures."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,28 +19,28 @@ def board(ax: Axes, grid: Grid, title: str, values: np.ndarray | None = None, nu
     ax.imshow(image, cmap=plt.get_cmap("Blues").with_extremes(bad="0.35"), vmin=low, vmax=low + 2 * (high - low) + 1e-9)
     if values is not None and numbers:
         for (x, y), value in zip(grid.xy, values, strict=True):
-            ax.text(x, y + 0.4, f"{value:.2f}", ha="center", fontsize=8)
+            ax.text(x, y + 0.46, f"{value:.2f}", ha="center", fontsize=8)
     ax.set(title=title, xticks=[], yticks=[])
 
 
-def arrows(ax: Axes, grid: Grid, steps: list[tuple[int, int]], colour: str = "k") -> None:
+def arrows(ax: Axes, grid: Grid, steps: Iterable[Sequence[int]], colour: str = "k") -> None:
     """Draw each (state, action) as an arrow, or as a dot if it stays put."""
     for s, a in steps:
         if grid.next[s, a] == grid.next[s, STAY]:
             ax.plot(*grid.xy[s], "o", color=colour, ms=5)
         else:
-            ax.arrow(*grid.xy[s], *0.22 * MOVES[a], color=colour, head_width=0.11, head_length=0.1, width=0.015)
+            ax.arrow(*grid.xy[s], *0.18 * MOVES[a], color=colour, head_width=0.11, head_length=0.1, width=0.015)
 
 
 def draws(points: np.ndarray, p: np.ndarray, count: int) -> np.ndarray:
     return points[np.random.default_rng(0).choice(len(p), count, p=p)]
 
 
-def cloud(grid: Grid, start: int, goal: int, points: np.ndarray, p: np.ndarray) -> Figure:
+def cloud(grid: Grid, start: int, goal: int, points: np.ndarray) -> Figure:
     figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
-    board(ax, grid, "Every future from one cell, each drawn at its path's discounted mean position")
+    board(ax, grid, "Every future of one cell, at its path's discounted mean position")
     w, shown = grid.xy[goal] - grid.xy[start], points[:: 1 + len(points) // 20_000]
-    dots = ax.scatter(*shown.T, c=shown @ w, s=5, cmap="viridis", label="an outcome ψ")
+    dots = ax.scatter(shown[:, 0], shown[:, 1], c=shown @ w, s=5, cmap="viridis", label="an outcome ψ")
     ax.plot(*grid.xy[start], "ks", ms=9, label="the state s")
     ax.arrow(
         *grid.xy[start], *0.7 * w / np.linalg.norm(w), color="C3", width=0.025, label="w: the reward rises this way"
@@ -70,7 +71,7 @@ def stitching(
     for ax, title in zip(axes, titles, strict=True):
         board(ax, grid, title, r, numbers=False)
         for name, s in names.items():
-            ax.text(*grid.xy[s] + (-0.45, -0.27), name + (f"  r = {r[s]:.2g}" if r[s] else ""), weight="bold")
+            ax.text(*grid.xy[s] + (-0.45, -0.27), name + (f": r = {r[s]:.1g}" if r[s] else ""), fontsize=9)
     for i, trip in enumerate(trips):
         arrows(axes[0], grid, [step[:2] for step in trip], f"C{i + 1}")
     for ax, path in zip(axes[1:], paths.values(), strict=True):

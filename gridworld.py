@@ -112,7 +112,8 @@ def nearest_neighbour(trips: list[list[Step]], r: np.ndarray, gamma: float, s: i
         earned = r[trip[-1][0]] / (1 - gamma)  # a trip stays where it ends
         for here, a, _ in reversed(trip):
             earned = r[here] + gamma * earned
-            rows += [(earned, a)] * (here == s)
+            if here == s:
+                rows.append((earned, a))
     return max(rows)[1]
 
 
@@ -170,14 +171,15 @@ def shooting(grid: Grid, tables: Tables, gamma: float, w: np.ndarray, start: int
         beaten, bound = (returns > values[best] + EXACT).mean(1), 1 / (particles + 1) + error
         held &= bool((beaten <= bound + 4 * np.sqrt(bound * (1 - bound) / trials)).all())  # four standard errors
         curves[error] = {"outcome": beaten, "bound": bound, "Q": (returns > Q[actions[best]] + EXACT).mean(1)}
-    found = f"beaten {curves[0]['outcome'][-1]:.1%} at N = 256, {beaten[-1]:.1%} with ε = 0.1; Q(s, a) is {curves[0]['Q'][-1]:.0%}"
+    exact, mean = curves[0]["outcome"][-1], curves[0]["Q"][-1]
+    found = f"at N = 256, beaten {exact:.1%} of the time, {beaten[-1]:.1%} with ε = 0.1; Q(s, a) is beaten {mean:.0%}"
     return Check("Random shooting", held, found, {"particles": particles, "curves": curves})
 
 
 def corollary(grid: Grid, tables: Tables, gamma: float, w: np.ndarray) -> Check:
     """If no δ-good action loses more than λδ, a planner with δ = τ + ε loses at most λδ / (1 - γ) in all."""
     Q, held = value_iteration(grid.P, w[:, None], gamma, len(tables))[..., 0], True
-    for tau, error in [(1e-12, 0), (0.01, 0.1), (0.1, 0), (0.01, 0)]:
+    for tau, error in [(1e-12, 0), (0.01, 0), (0.01, 0.1), (0.2, 0.1)]:
         actions, step_loss = np.full((len(tables), len(grid), 1), STAY), 0.0
         for h, table in enumerate(tables):
             for s, o in table.items():
@@ -187,7 +189,7 @@ def corollary(grid: Grid, tables: Tables, gamma: float, w: np.ndarray) -> Check:
                 step_loss = max(step_loss, Q[h, s].max() - Q[h, s, good].min(initial=np.inf))  # λδ
         gap, bound = (Q[-1].max(1) - follow(grid.P, w[:, None], gamma, actions)[:, 0]).max(), step_loss / (1 - gamma)
         held &= bool(gap <= bound + EXACT)
-    return Check("Its corollary", held, f"value gap {gap:.2f}, under the bound {bound:.2f} at τ = 0.01", {})
+    return Check("Its corollary", held, f"value gap {gap:.2f}, under the bound {bound:.2f} at τ + ε = 0.3", {})
 
 
 def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: float = 0) -> Check:
@@ -205,25 +207,38 @@ def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: f
 
 
 # The real agent with the paper's backup (λ = 0, and no second block), sized for a grid.
-BRIDGE = Config(gamma=GAMMA, lam=0, short_gamma=0)
+SMALL = Config(length_scale=0.35, components=10, width=128, batch=256, steps=4000, lr=5e-3, refresh=25, ema=0.95)
+BRIDGE = replace(SMALL, gamma=GAMMA, lam=0, short_gamma=0, particles=1000, plan_steps=10)
+
+
+def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
+    """Squeeze outcomes into two numbers that can be drawn: each path's discounted mean position."""
+    return o.psi @ grid.xy / o.psi[0].sum()
 
 
 def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
-    """Train the diffusion agent once, on (x, y) states and one-hot actions, then give it each cell as the goal."""
-    s, a, s_next = np.array(grid.transitions()).T
-    data = transitions.from_arrays(grid.xy[s], np.eye(len(MOVES))[a], grid.xy[s_next])
+    """Train the diffusion agent once, on (x, y) states and one-hot actions, then give it each cell as the goal.
+
+    Its behaviour is a random walk that stays put by choice but never by bumping, so that each step has one action.
+    """
+    steps = [(s, a, s_next) for s, a, s_next in grid.transitions() if a == STAY or s_next != s]
+    (s, a, s_next), one_hot = np.array(steps).T, np.eye(len(MOVES))
+    data = transitions.from_arrays(grid.xy[s], one_hot[a], grid.xy[s_next])
     agent, gamma, goals = DiSPO(data, config), config.gamma, np.eye(len(grid))
     for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):
         pass
-    states, values = grid.xy.repeat(10, 0), []
+
+    states, walk, values = grid.xy.repeat(10, 0), goals[s].T @ one_hot[a], []
     for r in tqdm(goals, "trying each goal", mininterval=1):
         chosen = agent.act(states, agent.infer_task(states, r.repeat(10))).argmax(1)
-        policy = np.eye(len(MOVES))[chosen].reshape(len(grid), 10, -1).mean(1)  # π[s, a], from ten tries
-        values.append([evaluate(grid.P, r, gamma, pi).mean() for pi in (policy, np.full_like(policy, 1 / len(MOVES)))])
+        tries = one_hot[chosen].reshape(len(grid), 10, -1).sum(1)  # (S, A): how often each action came up
+        values.append([evaluate(grid.P, r, gamma, n / n.sum(1, keepdims=True)).mean() for n in (tries, walk)])
     (ours, behaviour), best = np.mean(values, 0), value_iteration(grid.P, goals, gamma, 200)[-1].max(1).mean()
     share = (ours - behaviour) / (best - behaviour)
-    xy_weights = np.array([agent.infer_task(states, states[:, axis]) for axis in (0, 1)])
-    drawing = {"samples": (1 - gamma) * agent.outcomes(grid.xy, 500) @ xy_weights.T}
+
+    exact = build(steps, len(grid), gamma, choose_horizon(grid))[-1]
+    to_xy = (1 - gamma) * np.array([agent.infer_task(states, states[:, axis]) for axis in (0, 1)]).T
+    drawing = {"clouds": {s: (mean_positions(grid, o), o.p) for s, o in exact.items()}, "samples": agent.outcomes(grid.xy, 500) @ to_xy}
     return Check("Diffusion agent", share >= 0.95, f"{share:.1%} of the way from the behaviour to the optimum", drawing)
 
 
@@ -261,16 +276,15 @@ def main() -> int:
     ]
     shown = np.c_[np.eye(len(grid))[goal], -near, r[:, 0]]
     actions, optimal = plan(tables, shown), value_iteration(grid.P, shown, GAMMA, horizon)[-1]
-    clouds = {s: (o.psi @ grid.xy / o.psi[0].sum(), o.p) for s, o in tables[-1].items()}  # each path's mean position
     figures = {
-        "outcomes": grid_plots.cloud(grid, start, goal, *clouds[start]),
+        "outcomes": grid_plots.cloud(grid, start, goal, mean_positions(grid, tables[-1][start])),
         "policies": grid_plots.policies(grid, shown, actions[-1], follow(grid.P, shown, GAMMA, actions), optimal),
         "stitching": grid_plots.stitching(grid, **stitched.drawing),
         "shooting": grid_plots.shooting(**shot.drawing),
     }
     if not args.exact_only:
         checks.append(bridge(grid, replace(BRIDGE, seed=args.seed)))
-        figures["bridge"] = grid_plots.bridge(grid, clouds, **checks[-1].drawing)
+        figures["bridge"] = grid_plots.bridge(grid, **checks[-1].drawing)
 
     for check in checks:
         print(f"{check.name:18}{'held' if check.held else 'FAILED':8}{check.found}")

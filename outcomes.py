@@ -81,7 +81,7 @@ class OutcomeSpace(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, phi: nn.Module, windows: Windows) -> None:
-        """Choose the axes and their scales, from outcomes guessed as if each path stood still where its rows run out."""
+        """Choose axes and scales, from outcomes guessed as if each path stood still where its rows run out."""
         s, _, s_next, _, follow = windows
         full = backup((1 - self.gamma[0]) * phi(s), self.gamma[0], phi(s_next), follow).flatten(0, 1)
         if self.long < len(self.basis):

@@ -88,7 +88,8 @@ def online_curve(steps: Sequence[int], returns: Sequence[float], offline: float 
 
 def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
     """Return each ant's limbs as line segments, seen from above."""
-    model, segments = build_model(maze), []
+    segments: list[np.ndarray] = []
+    model = build_model(maze)
     data, limbs = mujoco.MjData(model), model.geom_type == int(mujoco.mjtGeom.mjGEOM_CAPSULE)
     for state in states:
         data.qpos[:] = state[:15]

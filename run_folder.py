@@ -17,7 +17,7 @@ from dispo import DiSPO
 from settings import PLANNING
 from transitions import Transitions
 
-SAVE_SECONDS = 10.0
+SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
 LOG_UPDATES = 100  # a row of losses.csv is the mean of about this many
 COLUMNS = ("step", "outcome_loss", "readout_loss", "seconds")
 
@@ -124,6 +124,4 @@ def train(agent: DiSPO, data: Transitions, folder: Path) -> None:
                 with storage.atomic(folder / "losses.csv") as partial, partial.open("w", newline="") as file:
                     csv.writer(file).writerows([COLUMNS, *rows])
                 agent.save(folder)
-                next_save = time.monotonic() + max(
-                    SAVE_SECONDS, 50 * (time.monotonic() - now)
-                )  # large nets save slowly
+                next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))

@@ -24,7 +24,7 @@ class Config:
 
     # The networks and their training
     denoiser: str = "mlp"  # (*) or "unet", the paper's, with its noise prediction and linear schedule
-    width: int = 256
+    width: int = 320
     plan_on_focus: bool = True  # (*) the outcome model sees waves across `focus`, and not the whole state
     still_weight: float = 1.0  # (*) how often a row that goes nowhere is drawn, against one that moves
     steps: int = 5_000
@@ -49,6 +49,8 @@ class Config:
             low, high = LIMITS.get(field.name, (1 if field.type is int else 0, math.inf))
             if field.type in (int, float) and not low <= value < high:
                 raise ValueError(f"{field.name} must be at least {low} and below {high}, not {value}")
+            if field.name == "lam" and value > 1:
+                raise ValueError(f"lam must be at most 1, not {value}")
             if field.type is str and value not in CHOICES[field.name]:
                 raise ValueError(f"{field.name} must be {' or '.join(CHOICES[field.name])}, not {value!r}")
 
@@ -76,6 +78,7 @@ PRESETS = {
         refresh=1,
         backup_steps=50,
         denoiser="unet",
+        width=256,
         plan_on_focus=False,
         steps=100_000,
         batch=2048,

@@ -83,7 +83,8 @@ def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
     with task.simulator() as env:
         S, A = (gym.spaces.flatdim(space) for space in (env.observation_space, env.action_space))
     if (states.shape[1], action_dim) != (S, A):
-        return f"wrong width: its states have {states.shape[1]} columns and its actions {action_dim}, but {task.name} has {S} and {A}"
+        found = f"its states have {states.shape[1]} columns and its actions {action_dim}"
+        return f"wrong width: {found}, but {task.name} has {S} and {A}"
     if task.maze is not None:
         free = task.maze.cells()
         if (share := np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])) > 0.02:

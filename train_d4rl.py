@@ -136,9 +136,11 @@ def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str
         states, labels = run_folder.labels(folder) or (states, None)
 
     home = folder  # the run's own command keeps its results there, and any other gets a folder of its own
-    if task and (args.load or args.goal or args.reward or args.online or not run_folder.is_own(folder, run)):
+    if args.load or args.goal or args.reward or args.online or not run_folder.is_own(folder, run):
         parent = args.out or (Path("runs/pretrained") if folder.resolve() == pretrained.FOLDER.resolve() else folder)
-        home = run_folder.task_folder(parent, ("online-" if args.online else "") + task.name, run, labels)
+        home = run_folder.task_folder(
+            parent, ("online-" if args.online else "") + (task.name if task else "no-task"), run, labels
+        )
         storage.check_writable(home)
     results = dict.fromkeys(("return_mean", "return_std", "success_rate", "stand_still_return"))
     results |= run | {"task": task and task.name, "episodes": 0, "train_seconds": run_folder.seconds(folder)}

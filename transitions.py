@@ -129,7 +129,7 @@ def assemble(columns: dict[str, Any]) -> Transitions:
 
 def recorded_resets(s: np.ndarray, columns: dict[str, Any]) -> np.ndarray:
     """Mark resets exactly where the file, like D4RL's antmaze, keeps the simulator's state after each action."""
-    parts = [columns[name] for name in SIMULATOR_STATE if np.ndim(columns.get(name)) == 2]
+    parts = [columns[name] for name in SIMULATOR_STATE if np.ndim(columns.get(name, 0)) == 2]
     if all(len(part) == len(s) for part in parts) and sum(part.shape[1] for part in parts) == s.shape[1] and len(s) > 1:
         broken = (np.concatenate(parts, 1, dtype=np.float32)[:-1] != s[1:]).any(1)
         if broken.mean() < 0.5:

@@ -2,10 +2,10 @@
 
 import gymnasium as gym
 
-from domains import antmaze, registered
+from domains import antmaze, arm, hopper, kitchen, registered
 from domains.task import Rewarded, Task
 
-TASKS = {task.name: task for domain in (antmaze,) for task in domain.TASKS}
+TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen) for task in domain.TASKS}
 
 
 def task(name: str) -> Task:

@@ -100,12 +100,12 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
 
 
 SETTINGS: dict[Maze, dict[str, Any]] = {
-    UMAZE: {"gamma": 0.99, "steps": 4000},
-    MEDIUM: {"gamma": 0.995, "steps": 5000},
-    LARGE: {"gamma": 0.997, "steps": 6000},
+    UMAZE: {"gamma": 0.99, "steps": 3000},
+    MEDIUM: {"gamma": 0.995, "steps": 4000},
+    LARGE: {"gamma": 0.997, "steps": 4000},
     RING: {"gamma": 0.99, "steps": 4000},
 }
-RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1500, 200)}  # episodes, steps
+RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
     "umaze": "5ef15257771c50ef4d23c7de001750e96c8bb5d9b6a5e4a821dcfb3065fbd130",
     "umaze-diverse": "c771dd63963cd7d9f55f24a6d809064f6b82250a6aeac4c9d13f9a1d06e8c932",

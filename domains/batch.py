@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -36,11 +37,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(function: Callable[[int], Any], count: int) -> list[Any]:
-    """Return [function(i) for i in range(count)]. Threads are enough: MuJoCo releases the GIL."""
-    shares = np.array_split(np.arange(count), min(cores(), count))
+def as_columns(rows: list[tuple[np.ndarray, ...]]) -> dict[str, np.ndarray]:
+    """Turn (s, a, s') rows into the columns of a plain dataset."""
+    columns = (np.array(column, np.float32) for column in zip(*rows, strict=True))
+    return dict(zip(("observations", "actions", "next_observations"), columns, strict=True))
+
+
+def in_parallel(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Return [job() for job in jobs]. Threads are enough, since MuJoCo releases the GIL."""
+    shares = np.array_split(np.arange(len(jobs)), min(cores(), len(jobs)))
     with ThreadPoolExecutor(len(shares)) as pool:
-        return [x for part in pool.map(lambda share: [function(i) for i in share], shares) for x in part]
+        return [x for part in pool.map(lambda share: [jobs[i]() for i in share], shares) for x in part]
 
 
 def rollout(
@@ -56,7 +63,8 @@ def rollout(
 
     `reward` replaces their own, a `label` shows a progress bar, and `watch` is shown each step's states and rewards.
     """
-    states, actions, rewards = [starts], [], []
+    actions: list[np.ndarray] = []
+    states, rewards = [starts], []
     over = np.zeros(len(envs), bool)
 
     def step(i: int) -> tuple[np.ndarray, float]:
@@ -66,10 +74,11 @@ def rollout(
         over[i] = terminated or truncated
         return state, float(paid)
 
+    jobs = [partial(step, i) for i in range(len(envs))]
     for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
         actions.append(policy(states[-1]))
         running = ~over
-        state, paid = map(np.array, zip(*in_parallel(step, len(envs)), strict=True))
+        state, paid = map(np.array, zip(*in_parallel(jobs), strict=True))
         states.append(state)
         rewards.append(reward(state) * running if reward else paid)
         if watch:

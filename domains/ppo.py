@@ -1,6 +1,7 @@
 """A small PPO (Schulman et al., 2017). It makes the behaviour that stand-in data records; DiSPO never uses it."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from domains.batch import Episodes, in_parallel
 
 ENVS, HORIZON, EPOCHS, MINIBATCH = 64, 64, 5, 512
-GAMMA, GAE_LAMBDA, CLIP, LEARNING_RATE = 0.98, 0.92, 0.2, 1.5e-3
+GAE_LAMBDA, CLIP, LEARNING_RATE = 0.92, 0.2, 1.5e-3
 
 
 def mlp(inputs: int, outputs: int) -> nn.Sequential:
@@ -30,7 +31,12 @@ class ActorCritic(nn.Module):
 
 
 def train(
-    agent: ActorCritic, make: Callable[[], gym.Env], view: Callable[[np.ndarray], np.ndarray], steps: int, seed: int
+    agent: ActorCritic,
+    make: Callable[[], gym.Env],
+    view: Callable[[np.ndarray], np.ndarray],
+    steps: int,
+    gamma: float,
+    seed: int,
 ) -> Iterator[Episodes]:
     """Improve `agent`, which sees view(states), and yield each round's experience.
 
@@ -46,25 +52,22 @@ def train(
         with torch.no_grad():
             for _ in range(HORIZON):
                 actions.append(agent(torch.tensor(view(states[-1])).float()).sample())
-                results = step_all(envs, actions[-1].numpy().clip(-1, 1))
+                torques = actions[-1].numpy().clip(-1, 1)
+                results = in_parallel([partial(env.step, a) for env, a in zip(envs, torques, strict=True)])
                 states.append(np.array([result[0] for result in results]))
                 outcomes.append([result[1:4] for result in results])
             x, a = torch.tensor(view(np.array(states))).float(), torch.stack(actions)  # (T + 1, E, ·), (T, E, A)
             reward, terminated, truncated = torch.tensor(np.array(outcomes)).float().unbind(-1)  # (T, E)
             alive = terminated.cumsum(0) == 0  # after the step
             value, old_log_p = agent.value(x)[..., 0], agent(x[:-1]).log_prob(a).sum(-1)
-            advantage = (1 - GAMMA) * reward + GAMMA * alive * value[1:] - value[:-1]
+            advantage = (1 - gamma) * reward + gamma * alive * value[1:] - value[:-1]
             for t in reversed(range(HORIZON - 1)):
-                advantage[t] += GAMMA * GAE_LAMBDA * alive[t] * advantage[t + 1]
+                advantage[t] += gamma * GAE_LAMBDA * alive[t] * advantage[t + 1]
         counted = torch.cat([torch.ones_like(alive[:1]), alive[:-1]])
         improve(agent, optimizer, *(y[counted] for y in (x[:-1], a, old_log_p, advantage, advantage + value[:-1])))
         yield Episodes(np.stack(states, 1), a.clamp(-1, 1).transpose(0, 1).numpy(), reward.T.numpy())
         over = (terminated + truncated).any(0)
         state = np.array([env.reset()[0] if over[i] else states[-1][i] for i, env in enumerate(envs)])
-
-
-def step_all(envs: list[gym.Env], actions: np.ndarray) -> list[tuple]:
-    return in_parallel(lambda i: envs[i].step(actions[i]), len(envs))
 
 
 def improve(agent: ActorCritic, optimizer: torch.optim.Optimizer, *experience: Tensor) -> None:

@@ -78,7 +78,7 @@ def main() -> None:
     torch.manual_seed(0)
     agent = ppo.ActorCritic(28, 8)
     with tqdm(total=STEPS, desc="walker", mininterval=5) as bar:
-        for experience in ppo.train(agent, FollowHeading, view, STEPS, seed=0):
+        for experience in ppo.train(agent, FollowHeading, view, STEPS, gamma=0.98, seed=0):
             speed = (experience.states[..., 15:17] * experience.states[..., 29:]).sum(-1).mean()
             bar.set_postfix_str(f"{speed:.2f} m/s", refresh=False)
             bar.update(experience.rewards.size)

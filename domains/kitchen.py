@@ -1,0 +1,179 @@
+"""Franka Kitchen, on Gymnasium-Robotics' FrankaKitchen-v1. The reward is the number of tasks done, at each step."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+from tqdm import tqdm
+
+from domains.batch import as_columns, cores, in_parallel
+from domains.registered import import_robotics
+from domains.task import D4RLFile, StandIn, Task
+from transitions import Transitions
+
+POSITIONS = np.r_[0:9, 18:39]  # of FrankaKitchen's 59 numbers: the arm's joints, then the objects'
+TARGETS = {  # the first column of each object, and where it should be
+    "burner": (11, [-0.88, -0.01]),
+    "light": (17, [-0.69, -0.05]),
+    "slide": (19, [0.37]),
+    "microwave": (22, [-0.75]),
+    "kettle": (23, [-0.23, 0.75, 1.62, 0.99, 0, 0, -0.06]),
+}
+GOALS = {"partial": ("microwave", "kettle", "light", "slide"), "mixed": ("microwave", "kettle", "burner", "light")}
+STEPS, DEMOS, NOISE = 280, 400, 0.08
+
+
+def make() -> Any:
+    import_robotics("FrankaKitchen-v1")
+    return gym.make("FrankaKitchen-v1", terminate_on_tasks_completed=False, remove_task_when_completed=False).unwrapped
+
+
+@cache
+def shared_model() -> mujoco.MjModel:
+    return make().model
+
+
+def simulator() -> gym.Env:
+    """Return the kitchen with the paper's state, the 30 positions."""
+    env = make()
+    robot, model = env.robot_env, shared_model()  # a model of its own would cost each episode of a batch 150 MB
+    env.model = robot.model = robot.mujoco_renderer.model = model
+    env.data = robot.data = robot.mujoco_renderer.data = mujoco.MjData(model)
+    robot.init_qvel = np.zeros(model.nv)
+    space = gym.spaces.Box(-np.inf, np.inf, (30,), np.float64)
+    return gym.wrappers.TransformObservation(env, lambda seen: seen["observation"][POSITIONS], space)
+
+
+def done(tasks: tuple[str, ...], states: np.ndarray) -> np.ndarray:
+    gaps = [np.linalg.norm(states[..., i : i + len(at)] - at, axis=-1) for i, at in map(TARGETS.__getitem__, tasks)]
+    return np.sum(np.array(gaps) < 0.3, 0, dtype=float)
+
+
+def scores(tasks: tuple[str, ...], states: np.ndarray) -> dict[str, np.ndarray]:
+    return {"success": done(tasks, states[:, -1]) / len(tasks)}
+
+
+def adapt(data: Transitions) -> Transitions:
+    """Take the 30 positions from D4RL's layout (60 columns) or Minari's (59). A demo's end is only a time-out."""
+    columns = {60: np.arange(30), 59: POSITIONS}.get(data.observations.shape[1], slice(None))
+    s, s_next = data.observations[:, columns], data.next_observations[:, columns]
+    return replace(data, observations=s, next_observations=s_next, terminals=np.zeros(len(data), bool))
+
+
+# A script is a list of waypoints for the gripper, which points at the wall: (x, y, z, roll, fingers open).
+SCRIPTS = {
+    "burner": [
+        (-0.256, 0.5, 2.226, 0, 1),
+        (-0.256, 0.61, 2.226, 0, 1),
+        (-0.256, 0.61, 2.226, 0, 0),
+        (-0.256, 0.61, 2.226, 1.5, 0),
+        (-0.256, 0.61, 2.226, 1.5, 1),
+        (-0.256, 0.48, 2.226, 1.5, 1),
+    ],
+    "light": [
+        (-0.32, 0.5, 2.28, 0, 0),
+        (-0.32, 0.61, 2.28, 0, 0),
+        (-0.46, 0.61, 2.28, 0, 0),
+        (-0.46, 0.46, 2.28, 0, 0),
+    ],
+    "slide": [(-0.18, 0.45, 2.55, 0, 0), (-0.18, 0.59, 2.55, 0, 0), (0.04, 0.59, 2.55, 0, 0), (0.0, 0.45, 2.5, 0, 0)],
+    "microwave": [
+        (-0.63, 0.35, 1.87, 0, 1),
+        (-0.642, 0.515, 1.87, 0, 1),
+        (-0.642, 0.515, 1.87, 0, 0),
+        (-0.645, 0.42, 1.87, 0, 0),
+        (-0.675, 0.31, 1.87, 0, 0),
+        (-0.72, 0.22, 1.87, 0, 0),
+        (-0.72, 0.22, 1.87, 0, 1),
+        (-0.68, 0.12, 1.92, 0, 1),
+        (-0.55, 0.15, 2.05, 0, 1),
+    ],
+    "kettle": [
+        (-0.27, 0.2, 2.05, -1.57, 1),
+        (-0.27, 0.2, 1.88, -1.57, 1),
+        (-0.27, 0.34, 1.88, -1.57, 1),
+        (-0.27, 0.34, 1.88, -1.57, 0),
+        (-0.25, 0.62, 1.93, -1.57, 0),
+        (-0.25, 0.62, 1.89, -1.57, 1),
+        (-0.27, 0.45, 1.9, -1.57, 1),
+        (-0.3, 0.4, 2.1, 0, 1),
+    ],
+}
+HOME = (-0.35, 0.25, 2.12, 0, 1)  # clear of everything; each script starts and ends within sight of it
+
+
+def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return joint velocities towards a waypoint, by damped inverse kinematics, and how far off it still is."""
+    site, q, jacobian = env.data.site("end_effector"), env.data.qpos, np.zeros((6, env.model.nv))
+    mujoco.mj_jacSite(env.model, env.data, jacobian[:3], jacobian[3:], site.id)
+    sin, cos = np.sin(waypoint[3]), np.cos(waypoint[3])
+    axes = np.array([[sin, 0, cos], [cos, 0, -sin], [0, 1, 0]])
+    error = np.r_[waypoint[:3] - site.xpos, 0.1 * np.cross(site.xmat.reshape(3, 3).T, axes).sum(0)]
+    J, (low, high) = jacobian[:, :7] * np.repeat([1, 0.2], 3)[:, None], env.model.jnt_range[:7].T
+    for _ in range(2):  # the second time without the joints that the first would push past their limits
+        inverse = J.T @ np.linalg.inv(J @ J.T + 1e-3 * np.eye(6))
+        velocity = 25 * inverse @ error + (np.eye(7) - inverse @ J) @ (rest - q[:7])
+        J = J * np.where(velocity > 0, q[:7] < high - 0.03, q[:7] > low + 0.03)
+    grip = (0.04 * waypoint[4] - q[7:9]) * 10
+    return np.r_[velocity / max(1, np.abs(velocity).max()), grip - 0.2 * (1 - waypoint[4])], float(
+        np.linalg.norm(error)
+    )
+
+
+def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[tuple[np.ndarray, ...]]:
+    """Return the (s, a, s') rows of one noisy demonstration."""
+    rng, s, rows = np.random.default_rng(seed), env.reset(seed=seed)[0], []
+    rest = s[:7]
+    for waypoint in [point for task in tasks for point in (*SCRIPTS[task], HOME)]:
+        errors = [np.inf] * 4
+        while len(errors) < 40:
+            action, error = reach(env.unwrapped, waypoint, rest)
+            there, stuck = error < (0.15 if waypoint is HOME else 0.025), error > errors[-4] - 0.006
+            if stuck or (there and len(errors) > 6):  # a few steps at least, for the fingers
+                break
+            errors.append(error)
+            action = (action + rng.normal(0, NOISE, 9) * np.repeat([1, 0.3], [7, 2])).clip(-1, 1)
+            rows.append((s, action, s := env.step(action)[0]))
+    return rows
+
+
+def draw_tasks(rng: np.random.Generator) -> list[str]:
+    """Draw two to four of the five tasks, in any order, but never the four of kitchen-mixed."""
+    while set(tasks := rng.permutation(list(SCRIPTS))[: rng.integers(2, 5)].tolist()) == set(GOALS["mixed"]):
+        pass
+    return tasks
+
+
+def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
+    envs, rng, rows = [simulator() for _ in range(cores())], np.random.default_rng(0), []
+    plans = [draw_tasks(rng) for _ in range(demos)]
+    for first in tqdm(range(0, demos, len(envs)), "recording a stand-in", unit_scale=len(envs), mininterval=1):
+        jobs = [partial(demonstrate, env, plans[i], i) for i, env in enumerate(envs, first) if i < demos]
+        rows += sum(in_parallel(jobs), [])
+    return as_columns(rows)
+
+
+MOVING = (*range(7), 11, 17, 19, 22, 24)  # the arm, and one column for each object that moves
+FILES = {
+    "partial": "kitchen_microwave_kettle_light_slider-v0.hdf5",
+    "mixed": "kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
+}
+TASKS = [
+    Task(
+        f"kitchen-{name}",
+        simulator,
+        STEPS,
+        partial(done, GOALS[name]),
+        partial(scores, GOALS[name]),
+        settings={"focus": MOVING, "length_scale": 1.5, "short_gamma": 0.8, "steps": 4000},
+        paper_settings={"guidance": 0.01},
+        paper=f"{paper}% of the tasks",
+        stand_in=StandIn("kitchen", record),
+        d4rl=D4RLFile("kitchen", FILES[name], sha256=None),
+        adapt=adapt,
+    )
+    for name, paper in [("partial", 43), ("mixed", 46)]
+]

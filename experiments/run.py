@@ -1,0 +1,133 @@
+"""Run the tables of docs/results.md: one cell a core, resuming wherever an earlier command stopped.
+
+python -m experiments.run transfer hopper
+python -m experiments.run antmaze --d4rl
+"""
+
+import argparse
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import domains
+import run_folder
+import sources
+import storage
+import transitions
+from dispo import DiSPO
+from domains.batch import cores
+from experiments import page
+from experiments.cells import CELLS, TABLES, Cell
+from experiments.clone import Clone
+from experiments.provenance import ROOT, provenance
+from settings import Config
+
+
+def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
+    task = domains.task(cell.env)
+    if not cell.twin and task.stand_in:
+        return sources.Source(sources.recorded(task.stand_in), f"stand-in {task.stand_in.name}")
+    if args.d4rl:
+        return sources.find(task, download=True)
+    if not (path := args.twins / f"{cell.env}.hdf5").exists():
+        raise FileNotFoundError(f"{path}: no such twin; give --twins DIR, or --d4rl to use D4RL's own files")
+    return sources.Source(path, f"twin of {cell.env}")
+
+
+def is_done(cell: Cell, out: Path) -> bool:
+    raw = out / f"{cell.name}.json"
+    return raw.exists() and json.loads(raw.read_text())["trials"].keys() >= cell.trials.keys()
+
+
+def run_cell(cell: Cell, args: argparse.Namespace) -> None:
+    """Train, unless the cell's run folder already has, and add each missing trial to the cell's raw file."""
+    task, (path, label), raw_file = domains.task(cell.env), source(cell, args), args.out / f"{cell.name}.json"
+    data = cell.prepare(task.adapt(transitions.load(path)))
+    config = Config(**{**task.settings, **cell.settings, "seed": cell.seed})
+    run = {
+        "env": cell.env,
+        "data": label,
+        "data_hash": data.digest,
+        "transitions": len(data),
+        "settings": asdict(config),
+    }
+    folder, start = run_folder.claim(args.out / cell.name, cell.name, run | {"episodes": 0}), time.monotonic()
+    model: Clone | DiSPO
+    if cell.clone:
+        model, seconds = Clone(data, config), round(time.monotonic() - start, 1)
+    else:
+        model = DiSPO.load(folder) if (folder / storage.CHECKPOINT).exists() else DiSPO(data, config)
+        run_folder.train(model, data, folder)
+        model.config, seconds = config, run_folder.seconds(folder) or 0
+    raw = json.loads(raw_file.read_text()) if raw_file.exists() else {"trials": {}}
+    raw = {"seed": cell.seed, **provenance(), **run, "train_seconds": seconds} | raw
+    for name, trial in cell.trials.items():
+        if name not in raw["trials"]:
+            raw["trials"][name] = trial(model, data, cell.seed)
+            storage.write_json(raw_file, raw)
+
+
+def command(cell: Cell, args: argparse.Namespace) -> list[str]:
+    data = (["--d4rl"] if args.d4rl else ["--twins", str(args.twins)]) if cell.twin else []
+    return ["-m", "experiments.run", "--cell", cell.name, "--out", str(args.out), *data]
+
+
+def launch(cell: Cell, args: argparse.Namespace) -> bool:
+    log = args.out / f"{cell.name}.log"
+    print(f"{cell.name}: running, with its progress in {log}", flush=True)
+    with log.open("w") as file:
+        environment = os.environ | {"OMP_NUM_THREADS": "1"}
+        code = subprocess.call([sys.executable, *command(cell, args)], stdout=file, stderr=file, env=environment)
+    print(f"{cell.name}: {'FAILED' if code else 'done'}", flush=True)
+    return code == 0
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(TABLES)}")
+    parser.add_argument("--cell", choices=CELLS, metavar="NAME", help="run one cell, in this process")
+    parser.add_argument("--print", action="store_true", help="print the unfinished cells as commands, and run nothing")
+    parser.add_argument("--twins", type=Path, default=Path("twins"), help="a folder of files named ENV.hdf5")
+    parser.add_argument("--d4rl", action="store_true", help="use D4RL's files in place of twins, downloading them")
+    parser.add_argument("--out", type=Path, help="for models and raw files (default: runs/tables, or runs/tables-d4rl)")
+    parser.add_argument("--publish", action="store_true", help="copy the raw files in, and rebuild docs/results.md")
+    args = parser.parse_args(argv)
+    args.out = args.out or Path("runs/tables-d4rl" if args.d4rl else "runs/tables")
+    if set(args.tables) - set(TABLES) or not (args.tables or args.cell or args.publish):
+        parser.error(f"name some tables: {', '.join(TABLES)}")
+    cells = [cell for table in args.tables for cell in TABLES[table] if not is_done(cell, args.out)]
+    if args.print:
+        print("\n".join(f"OMP_NUM_THREADS=1 python {shlex.join(command(cell, args))}" for cell in cells))
+        return 0
+    try:
+        if args.cell:
+            run_cell(CELLS[args.cell], args)
+            return 0
+        for cell in cells:
+            source(cell, args)  # each dataset is recorded or fetched once, before its cells start
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    pool = ThreadPoolExecutor(cores())
+    try:
+        succeeded = all(list(pool.map(lambda cell: launch(cell, args), cells)))
+    except KeyboardInterrupt:
+        pool.shutdown(cancel_futures=True)
+        sys.exit("Stopped. The same command resumes.")
+    if args.publish:
+        for raw in args.out.glob("*.json"):
+            shutil.copy(raw, ROOT / "experiments/results")
+    folders = (ROOT / "experiments/results", ROOT / "docs") if args.publish else (args.out, args.out)
+    print(f"The tables are in {page.write(*folders)}")
+    return 0 if succeeded else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,136 @@
+import json
+import re
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from conftest import ROOT, TINY_FLAGS, wander
+from PIL import Image
+
+import domains
+import evaluation
+import pretrained
+from dispo import DiSPO
+from domains.task import Task
+
+pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
+
+REWARDS = """
+import numpy as np, torch
+north = lambda s: s[:, 1]
+column = lambda s: s[:, 1:2].astype(float)
+listed = lambda s: s[:, 1].tolist()
+tensor = lambda s: torch.tensor(s[:, 1])
+raises = lambda s: 1 / 0
+wide = lambda s: s[:, :2]
+nan = lambda s: np.where(s[:, 0] > 1, np.nan, s[:, 0])
+flat = lambda s: np.ones(len(s))
+"""
+
+
+def results(folder):
+    return json.loads((Path(folder) / "results.json").read_text())
+
+
+@pytest.fixture
+def run(cli, ant_file, short_episodes):
+    Path("mine.py").write_text(REWARDS)
+    shutil.copy(ant_file, "ant.npz")
+    out = cli("--env", "antmaze-umaze-v2", "--dataset", "ant.npz", "--episodes", 2, *TINY_FLAGS)
+    Path("ant.npz").unlink()  # a run folder must be enough
+    return Path("runs/antmaze-umaze").rename("copied run"), out
+
+
+def test_what_a_run_prints_and_leaves(run):
+    folder, out = run
+    assert all(word in out for word in ("file ant.npz", "±", "success", "standing still", "593"))
+    assert {path.name for path in folder.iterdir()} == {
+        "checkpoint.npz",
+        "config.json",
+        "losses.csv",
+        "picture.png",
+        "results.json",
+    }
+    r = results(folder)
+    assert (r["env"], r["data"], r["transitions"], r["episodes"], r["success_rate"]) == (
+        "antmaze-umaze",
+        "file ant.npz",
+        600,
+        2,
+        0,
+    )
+    assert r["stand_still_return"] == pytest.approx(6.45, abs=0.1) and r["train_seconds"] > 0 and r["return_std"] > 0
+
+
+def test_new_tasks_get_folders_of_their_own(cli, run):
+    folder, before = run[0], results(run[0])
+    cli("--load", folder, "--episodes", 2, "--goal", 8, 4, "--video")
+    for name in ("north", "column", "listed", "tensor"):
+        cli("--load", folder, "--episodes", 2, "--reward", f"mine.py:{name}")
+    assert len({results(task)["return_mean"] for task in folder.glob("tasks/mine*")}) == 1
+    Path("mine.py").write_text("north = lambda s: -s[:, 1]")
+    cli("--load", folder, "--episodes", 2, "--reward", "mine.py:north")
+    assert len(list(folder.glob("tasks/*/picture.png"))) == 6 and results(folder) == before
+    with Image.open(next(folder.glob("tasks/goal-8-4-*/video.gif"))) as gif:
+        assert gif.n_frames == 11
+
+
+def test_bad_tasks_and_flags_name_their_cause(cli, run):
+    for flags, cause in [
+        ("--reward mine.py:raises", "raised ZeroDivisionError at line 7"),
+        ("--reward mine.py:wide", "shape (10000, 2)"),
+        ("--reward mine.py:nan", "NaN"),
+        ("--reward mine.py:flat", "constant"),
+        ("--reward mine.py:south", "no function named 'south'"),
+        ("--reward mine.py", "FILE.py:FUNCTION"),
+        ("--reward other.py:north", "no such file"),
+        ("--goal 0 4", "inside a wall"),
+        ("--goal 50 50", "outside the data"),
+        ("--steps 5", "does not train"),
+        ("--env hopper-jump", "wrong width"),
+        ("--device abacus", "not available"),
+    ]:
+        cli("--load", run[0], *flags.split(), fails=cause)
+    cli("--env", "antmaze-umaz", fails="antmaze-umaze, antmaze-umaze-diverse")
+    cli("--load", "nowhere", fails="not a run folder")
+    cli("--env", "CartPole-v1", "--dataset", "x", fails="needs Box spaces")
+    cli(fails="give --env")
+
+
+def test_online_results(cli, run):
+    cli("--load", run[0], "--online", "--episodes", 1)
+    (folder,) = run[0].glob("tasks/online-*")
+    assert results(folder)["online_steps"] == list(range(40, 321, 40)) and (folder / "online.png").exists()
+
+
+def test_online_learning_finds_the_way_from_the_rewards_it_meets():
+    maze = domains.task("antmaze-medium-diverse")
+    task = Task("north-east", maze.simulator, 100, lambda s: s[:, 0] + s[:, 1])
+    first, *_, last = evaluation.adapt_online(DiSPO.load(pretrained.FOLDER), task, rounds=3, episodes=2)
+    assert last.mean_return > first.mean_return + 500
+
+
+def test_shuffled_rows_train_without_a_simulator_and_the_user_is_told(cli):
+    np.savez("rows.npz", **{name: x[::-1] for name, x in wander().items()})
+    assert "one-step backup" in cli("--dataset", "rows.npz", *TINY_FLAGS)
+    assert DiSPO.load("runs/rows").config.lam == 0 and results("runs/rows")["return_mean"] is None
+
+
+def test_own_data_is_evaluated_in_any_gymnasium_env(cli):
+    env = gym.make("Pendulum-v1")
+    actions = np.random.default_rng(0).uniform(-2, 2, (200, 1))
+    first, (states, rewards, *_) = env.reset(seed=0)[0], zip(*map(env.step, actions), strict=True)
+    np.savez("swing.npz", observations=[first, *states[:-1]], actions=actions, rewards=rewards)
+    cli("--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 2, "--out", "run", *TINY_FLAGS)
+    assert -3300 < results("run")["return_mean"] < 0
+    cli("--load", "run", "--episodes", 2, "--video")
+    assert results(next(Path("run/tasks").iterdir()))["return_mean"] == results("run")["return_mean"]
+
+
+def test_the_readmes_lines_steer_the_shipped_ant():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)
+    exec(code, names := {})
+    assert np.linalg.norm(names["state"][:2] - (20, 4)) < 3
+    assert sum(path.stat().st_size for path in pretrained.FOLDER.glob("*.*")) < 5e6

@@ -1,0 +1,38 @@
+"""Run the notebooks from top to bottom, and then each exercise's solution. `--save` keeps the new outputs."""
+
+import argparse
+import re
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+
+def execute(path: Path, save: bool) -> None:
+    notebook = nbformat.read(path, as_version=4)
+    cells = list(notebook.cells)
+    for before, cell in zip(cells, cells[1:], strict=False):  # a solution follows the cell that checks it
+        if solution := re.search(r"<summary>Solution</summary>\s*```python\n(.*?)```", cell.source, re.S):
+            notebook.cells.append(nbformat.v4.new_code_cell(solution[1] + before.source))
+    NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": path.parent}}).execute()
+
+    verdicts = [cell.outputs[-1].text.strip() for cell in notebook.cells[len(cells) :]]
+    assert len(verdicts) >= 2 and set(verdicts) == {"Correct."}, f"{path.name}: the solutions got {verdicts}"
+    noise = [out.text for cell in notebook.cells for out in cell.get("outputs", []) if out.get("name") == "stderr"]
+    assert not noise, f"{path.name} wrote to stderr: {noise}"
+    del notebook.cells[len(cells) :]
+    assert len(nbformat.writes(notebook)) < 1_500_000, f"{path.name} is too large"
+    if save:
+        nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb")))
+    parser.add_argument("--save", action="store_true", help="write the outputs back into the notebooks")
+    args = parser.parse_args()
+    for path in args.notebooks:
+        start = time.monotonic()
+        execute(path, args.save)
+        print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
