@@ -44,16 +44,16 @@ def ddpm_step(x: Tensor, x0: Tensor, now: float, then: float) -> Tensor:
 class Diffusion(nn.Module):
     """p(x | c), around a denoiser with `net.embed(c)` and `net(x_t, t, embedding)`.
 
-    The net predicts the noise ε, or v = α ε - σ x_0. With few steps v is better: recovering x_0 from ε divides by
-    α, which is almost 0 at the first step.
+    The net predicts x_0, or as in the paper the noise ε; each gives the other. A small net does better with x_0,
+    since it need not carry all the noise through its layers. So does a short sampler, which need not divide by α ≈ 0.
     """
 
     alpha_bar: Tensor
 
-    def __init__(self, net: "MLP | FiLMUNet", alpha_bar: Tensor, predict: str = "v") -> None:
+    def __init__(self, net: "MLP | FiLMUNet", alpha_bar: Tensor, predict: str = "x0") -> None:
         super().__init__()
-        if predict not in ("v", "noise"):
-            raise ValueError(f"predict must be 'v' or 'noise', not {predict!r}")
+        if predict not in ("x0", "noise"):
+            raise ValueError(f"predict must be 'x0' or 'noise', not {predict!r}")
         self.net, self.predict = net, predict
         self.register_buffer("alpha_bar", alpha_bar, persistent=False)
 
@@ -65,7 +65,9 @@ class Diffusion(nn.Module):
         t, eps = torch.randint(T - 1 if only_first else 0, T, (len(x0),), device=x0.device), torch.randn_like(x0)
         alpha, sigma = self.alpha_bar[t, None].sqrt(), (1 - self.alpha_bar[t, None]).sqrt()  # (B, 1)
         output = self.net(alpha * x0 + sigma * eps, t, self.net.embed(c))
-        return F.mse_loss(output.float(), alpha * eps - sigma * x0 if self.predict == "v" else eps)
+        # An error in x_0 is about σ times the error in ε, so dividing by σ gives every level a like weight.
+        error = (output - x0) / sigma.clamp(min=0.2) if self.predict == "x0" else output - eps
+        return error.square().mean()
 
     @torch.no_grad()
     def sample(
@@ -95,7 +97,7 @@ class Diffusion(nn.Module):
             if guide is not None and shift:
                 seen = x + guide * (shift * sigma / guide.norm()).clamp(max=sigma**2 / alpha)
             output = self.net(seen, t, embedding).float()
-            x0 = alpha * seen - sigma * output if self.predict == "v" else (seen - sigma * output) / alpha
+            x0 = output if self.predict == "x0" else (seen - sigma * output) / alpha
             if guide is not None and not shift:
                 x0 = x0 + sigma**2 / alpha * guide  # ε' = ε - σ g, written for x_0 = (x_t - σ ε) / α
             if bounds is not None:

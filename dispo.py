@@ -39,7 +39,7 @@ class Record(NamedTuple):
 def make_model(dim: int, condition_dim: int, c: Config) -> Diffusion:
     if c.denoiser == "unet":
         return Diffusion(FiLMUNet(dim, condition_dim, (c.width, 2 * c.width, 4 * c.width)), linear_schedule(), "noise")
-    return Diffusion(MLP(dim, condition_dim, c.width), cosine_schedule(), "v")
+    return Diffusion(MLP(dim, condition_dim, c.width), cosine_schedule())
 
 
 class DiSPO(nn.Module):
@@ -98,7 +98,8 @@ class DiSPO(nn.Module):
         if not torch.isfinite(loss := outcome_loss + readout_loss):
             raise FloatingPointError(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
         live = self.optimizer.param_groups[0]
-        live["lr"] = c.lr * min((self.step + 1) / 500, (1 + math.cos(math.pi * self.step / c.steps)) / 2)
+        warm_up, cool_down = (self.step + 1) / min(500, c.steps / 10), math.cos(math.pi / 2 * self.step / c.steps) ** 2
+        live["lr"] = c.lr * min(warm_up, cool_down)
         self.optimizer.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(live["params"], 1.0, foreach=True)

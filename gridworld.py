@@ -238,7 +238,10 @@ def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
 
     exact = build(steps, len(grid), gamma, choose_horizon(grid))[-1]
     to_xy = (1 - gamma) * np.array([agent.infer_task(states, states[:, axis]) for axis in (0, 1)]).T
-    drawing = {"clouds": {s: (mean_positions(grid, o), o.p) for s, o in exact.items()}, "samples": agent.outcomes(grid.xy, 500) @ to_xy}
+    drawing = {
+        "clouds": {s: (mean_positions(grid, o), o.p) for s, o in exact.items()},
+        "samples": agent.outcomes(grid.xy, 500) @ to_xy,
+    }
     return Check("Diffusion agent", share >= 0.95, f"{share:.1%} of the way from the behaviour to the optimum", drawing)
 
 

@@ -85,12 +85,12 @@ class OutcomeSpace(nn.Module):
         s, _, s_next, _, follow = windows
         full = backup((1 - self.gamma[0]) * phi(s), self.gamma[0], phi(s_next), follow).flatten(0, 1)
         if self.long < len(self.basis):
-            self.basis[:] = torch.linalg.eigh(full.T.cov().cpu().double()).eigenvectors.flip(1)[:, : self.long]
+            self.basis[:] = torch.linalg.eigh(full.cpu().double().T.cov()).eigenvectors.flip(1)[:, : self.long]
         self.rest[:] = full.mean(0) - self.basis @ (full.mean(0) @ self.basis)
 
         terms, still = self.term(phi, s, s_next), self.term(phi, s_next, s_next) / (1 - self.gamma)
         psi = backup(terms, self.gamma, still, follow).flatten(0, 1)
-        self.mean[:], self.scale[:], self.covariance[:] = psi.mean(0), spread(psi), psi.T.cov()
+        self.mean[:], self.scale[:], self.covariance[:] = psi.mean(0), spread(psi), psi.cpu().T.cov()
         # One scale for the long block: the loss then weighs a component by how much it varies.
         self.scale[: self.long] = spread((psi - self.mean)[:, : self.long].reshape(-1, 1))
         # An outcome is an average of terms, and of zeros after a true end, so it lies within their range.

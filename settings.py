@@ -18,7 +18,7 @@ class Config:
 
     # The backup
     lam: float = 0.99  # (*) λ, the chance of following the data one more step; 0 is the paper's backup
-    refresh: int = 250  # updates for each round of targets
+    refresh: int = 50  # updates for each round of targets
     backup_steps: int = 20  # DDIM steps for a bootstrap sample; fewer narrow the distribution
     ema: float = 0.995  # decay of the averaged weights, which bootstrap and act
 
@@ -37,7 +37,7 @@ class Config:
     # Planning. These can change after training.
     planner: str = "shooting"  # or "guided"
     particles: int = 32  # outcomes that shooting draws
-    guided_particles: int = 4  # (*) outcomes that guidance draws; the paper draws 1
+    guided_particles: int = 8  # (*) outcomes that guidance draws; the paper draws 1
     guidance: float = 4.0  # β, for a value scaled to unit spread over the data
     shift: float = 2.0  # (*) how far guidance may move the denoiser's input; 0 is the paper's Algorithm 5
     plan_steps: int = 5  # DDIM steps for an outcome

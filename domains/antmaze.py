@@ -95,14 +95,14 @@ def never_ends(data: Transitions) -> Transitions:
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
     rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal)} | rest
-    settings = {"focus": (0, 1), "length_scale": 0.5, "lam": 0.998, "still_weight": 0.1} | settings
+    settings = {"focus": (0, 1), "length_scale": 0.5, "lam": 0.998, "refresh": 250, "still_weight": 0.1} | settings
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"gamma": 0.99, "steps": 3000},
-    MEDIUM: {"gamma": 0.995, "steps": 4000},
-    LARGE: {"gamma": 0.997, "steps": 4000},
+    MEDIUM: {"gamma": 0.995, "steps": 3000},
+    LARGE: {"gamma": 0.997, "steps": 3000},
     RING: {"gamma": 0.99, "steps": 4000},
 }
 RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps

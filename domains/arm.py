@@ -194,7 +194,16 @@ TASKS = [
         lambda states: states[..., DONE],
         lambda states: {"success": states[..., DONE].any(1)},
         settings=REWARD_ONLY
-        | {"gamma": 0.95, "lam": 0.95, "refresh": 25, "ema": 0.98, "batch": 512, "width": 128, "steps": 6000},
+        | {
+            "gamma": 0.95,
+            "lam": 0.95,
+            "refresh": 25,
+            "ema": 0.98,
+            "batch": 512,
+            "width": 128,
+            "steps": 4000,
+            "particles": 64,
+        },
         paper_settings=REWARD_ONLY | {"feature_kind": "fourier", "guidance": 0.05},
         paper=f"{paper}% success",
         stand_in=StandIn(f"arm-{name}", partial(record, name)),

@@ -11,7 +11,7 @@ import domains
 import evaluation
 import rewards
 from dispo import DiSPO
-from domains import antmaze, arm, hopper
+from domains import antmaze, arm, hopper, kitchen
 from domains.task import Task
 from experiments.clone import Clone
 from settings import Config
@@ -49,10 +49,13 @@ def play_clone(task: Task, episodes: int, clone: Clone, data: Transitions, seed:
 
 
 def references(task: Task, model: Any, data: Transitions, seed: int) -> dict[str, Any]:
-    """Score doing nothing, and the data: its mean reward for a step, times the steps of an episode."""
+    """Score doing nothing, and the data: its mean reward times an episode's steps, and its trajectories' success."""
     assert task.reward is not None
     still = evaluation.summary(task, evaluation.run(task, evaluation.stand_still(task), 5, seed))
-    return still | {"behaviour_return": float(task.reward(data.next_observations).mean() * task.steps)}
+    paths = np.split(data.next_observations, np.flatnonzero(~data.continues)[:-1] + 1)
+    success = float(np.mean([task.scores(path[None]).get("success", 0) for path in paths]))
+    mean = float(task.reward(data.next_observations).mean() * task.steps)
+    return still | {"data_return_mean": mean, "data_success_rate": success}
 
 
 def goal_map(task: Task, agent: DiSPO, data: Transitions, seed: int) -> dict[str, Any]:
@@ -91,7 +94,6 @@ PLAIN_GOAL = replace(MEDIUM, steps=500, reward=antmaze.goal_reward(GOAL), scores
 OTHER_REWARDS = {
     "goal": PLAIN_GOAL,
     "avoid": replace(PLAIN_GOAL, reward=lambda s: antmaze.goal_reward(GOAL)(s) - 2 * in_hazard(s)),
-    "slow": replace(PLAIN_GOAL, reward=lambda s: -np.hypot(s[:, 15], s[:, 16]), scores=antmaze.upside_down),
     "fast": replace(PLAIN_GOAL, reward=lambda s: np.hypot(s[:, 15], s[:, 16]), scores=antmaze.upside_down),
 }
 
@@ -105,6 +107,7 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "components": {"components": 0},
     "feature_kind": {"feature_kind": "network"},
     "denoiser": {"denoiser": "unet", "width": 32, "plan_steps": 10, "action_steps": 10},
+    "bfloat16": {"bfloat16": False},
 }
 GUIDANCE: dict[str, dict[str, Any]] = {"guided_particles": {"guided_particles": 1}, "shift": {"shift": 0}}
 
@@ -124,9 +127,8 @@ def twin_cells() -> list[Cell]:
 
 
 def departure_cells() -> list[Cell]:
-    changes = DEPARTURES | {"bfloat16": {"bfloat16": False}}
     trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 30)}
-    return [Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off) for name, off in changes.items()]
+    return [Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off) for name, off in DEPARTURES.items()]
 
 
 def compared(name: str, env: str, tasks: dict[str, Task], episodes: int, seeds: tuple[int, ...] = SEEDS) -> list[Cell]:
@@ -171,5 +173,6 @@ TABLES = {
     "transfer": transfer_cells(),
     "hopper": compared("hopper", "hopper-stand", {task.name: task for task in hopper.TASKS}, 10),
     "arm": arm_cells(),
+    "kitchen": compared("kitchen", "kitchen-mixed", {task.name: task for task in kitchen.TASKS}, 10),
 }
 CELLS = {cell.name: cell for cells in TABLES.values() for cell in cells}

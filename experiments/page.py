@@ -1,0 +1,191 @@
+"""Build the results page from raw files. Its prose is in page.md."""
+
+import contextlib
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import domains
+import plots
+from domains import antmaze, arm, hopper, kitchen
+from experiments.cells import DEPARTURES, GUIDANCE, OTHER_REWARDS, SEEDS
+
+Raw = dict[str, Any]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def seeds(raws: dict[str, Raw], name: str) -> list[Raw]:
+    return [raws[f"{name}-{seed}"] for seed in SEEDS]
+
+
+def over(cells: list[Raw], trial: str, key: str = "return_mean", each: bool = False) -> str:
+    """Format a figure as its mean ± standard deviation over seeds, and with `each` every seed's too."""
+    values = np.array([cell["trials"][trial][key] for cell in cells]) * (100 if key.endswith("rate") else 1)
+    unit, single = "%" * key.endswith("rate"), f" ({', '.join(f'{value:.0f}' for value in values)})" * each
+    return (
+        f"{values.mean():.0f}{unit}"
+        if len(cells) == 1
+        else f"{values.mean():.0f} ± {values.std(ddof=1):.0f}{unit}{single}"
+    )
+
+
+def score(trial: Raw) -> str:
+    """Format one trial's return ± its standard error over episodes."""
+    return f"{trial['return_mean']:.0f} ± {trial['return_std'] / trial['episodes'] ** 0.5:.0f}"
+
+
+def minutes(cells: list[Raw]) -> str:
+    return f"{np.mean([cell['train_seconds'] for cell in cells]) / 60:.1f}"
+
+
+def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    rows, guided, oracle = [], [], {"umaze": 623, "umaze-diverse": 576, "medium-diverse": 659, "large-diverse": 493}
+    for name in oracle:
+        cells, paper = seeds(raws, f"antmaze-{name}-twin"), domains.task(f"antmaze-{name}").paper
+        ours = [over(cells, "default", key, each=True) for key in ("return_mean", "success_rate")]
+        flips, still = over(cells, "default", "upside_down_rate"), over(cells[:1], "references")
+        rows.append([cells[0]["data"], *ours, flips, minutes(cells), still, paper, oracle[name]])
+        trials = [cells[0]["trials"][planner] for planner in ("default", "guided")]
+        guided.append([cells[0]["data"], *(f"{score(trial)}, {trial['success_rate']:.0%}" for trial in trials)])
+    header = [
+        "data",
+        "return",
+        "success",
+        "ends upside down",
+        "training, core-min",
+        "standing still",
+        "paper",
+        "its oracle",
+    ]
+    return {"mazes": table(header, rows), "planners": table(["data", "shooting", "guided"], guided)}
+
+
+def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    def row(label: str, cell: Raw, trial: str) -> list[str]:
+        figures = cell["trials"][trial]
+        return [label, score(figures), f"{figures['success_rate']:.0%}", figures["episodes"], minutes([cell])]
+
+    def flags(changes: Raw) -> str:
+        return "`" + " ".join(f"{name}={value}" for name, value in changes.items()) + "`"
+
+    base = raws["antmaze-medium-diverse-twin-0"]
+    rows = [row("the defaults", base, "default")]
+    rows += [row(flags(off), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
+    rows += [row("`planner=guided`", base, "guided")]
+    rows += [row(flags({"planner": "guided"} | off), base, name) for name, off in GUIDANCE.items()]
+    return {"departures": table(["`--set`", "return", "success", "episodes", "training, core-min"], rows)}
+
+
+def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    umaze, ours, clone, ring = (
+        raws[name]["trials"] for name in ("umaze-0", "medium-0", "medium-clone-0", "preference-0")
+    )
+    figure = Figure((4.6, 4.2), layout="constrained")
+    plots.walls(ax := figure.subplots(), antmaze.MEDIUM, "Share of episodes within 2 m of each goal")
+    for cell, rate in zip(antmaze.MEDIUM.cells(), ours["goal map"]["cells"], strict=True):
+        x, y = antmaze.MEDIUM.centre(cell)
+        ax.pcolormesh([x - 2, x + 2], [y - 2, y + 2], [[rate]], cmap="Blues", vmin=0, vmax=1.8)
+        ax.text(x, y, f"{rate:.0%}", ha="center", va="center")
+    plots.save(figure, folder / "goal_map.png")
+    online, offline = umaze["online"], umaze["default"]
+    plots.save(plots.online_curve(online["steps"], online["returns"], offline["return_mean"]), folder / "online.png")
+
+    def shares(trial: Raw, *keys: str) -> list[str]:
+        return [f"{trial[key]:.0%}" if key in trial else "" for key in (f"{key}_rate" for key in keys)]
+
+    other = [
+        [name, score(ours[name]), score(clone[name]), f"{clone[f'{name} references']['data_return_mean']:.0f}"]
+        + [f"{ours[name]['r2']:.2f}", *shares(ours[name], "within_2m", "hazard")]
+        for name in OTHER_REWARDS
+    ]
+    ways = [
+        [
+            way,
+            score(trial),
+            *shares(trial, "asked_way", "within_2m", "success"),
+            domains.task(f"antmaze-preference-{way}").paper,
+        ]
+        for way, trial in ring.items()
+    ]
+    fits = [
+        [name, score(trial), *shares(trial, "success"), trial["episodes"]]
+        for name, trial in [("offline", offline), ("online", online)]
+    ]
+    return {
+        "goal_map": f"{ours['goal map']['within_2m_rate']:.0%} of {ours['goal map']['episodes']} episodes",
+        "other_rewards": table(
+            ["reward", "DiSPO", "clone", "the data", "R²", "within 2 m", "enters the region"], other
+        ),
+        "preference": table(["reward", "return", "the asked way", "and within 2 m", "and within 0.5 m", "paper"], ways),
+        "online": table(["w is fitted", "return", "success", "episodes"], fits),
+    }
+
+
+def compared(raws: dict[str, Raw], models: dict[str, str], key: str, variants: Sequence[str] = ("", "-clone")) -> str:
+    """Tabulate tasks, each given with the name of the cells that were tried on it."""
+    rows = []
+    for task, name in models.items():
+        nothing = raws[f"{name}-clone-0"]["trials"][f"{task} references"]
+        plain = [f"{nothing[k]:.0%}" if key.endswith("rate") else f"{nothing[k]:.0f}" for k in (key, f"data_{key}")]
+        ours = [over(seeds(raws, name + variant), task, key, each=not variant) for variant in variants]
+        rows.append([task, *ours, *plain, minutes(seeds(raws, name)), domains.task(task).paper])
+    names = [variant[1:].replace("-", " ") or "DiSPO" for variant in variants]
+    return table(["task", *names, "doing nothing", "the data", "training, core-min", "paper, on other data"], rows)
+
+
+def hoppers(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    return {"hopper": compared(raws, {task.name: "hopper" for task in hopper.TASKS}, "return_mean")}
+
+
+def arms(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    return {
+        "arm": compared(
+            raws, {task.name: task.name for task in arm.TASKS}, "success_rate", ("", "-no-bootstrap", "-clone")
+        )
+    }
+
+
+def kitchens(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    return {"kitchen": compared(raws, {task.name: "kitchen" for task in kitchen.TASKS}, "success_rate")}
+
+
+def speed(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    b = raws["benchmark"]
+    form = "{update_ms:.0f} ms an update; {gflops:.0f} GFLOP/s, {share:.0%} of a bare product's {bare_gflops:.0f}"
+    rows = [[f"training in {kind}, one thread", form.format(**b[kind])] for kind in ("bfloat16", "float32")]
+    for planner in ("shooting", "guided"):
+        ms, paper = b[f"{planner} action_ms"], b["paper action_ms"]
+        rows.append(
+            [
+                f"one action, {planner}",
+                f"{ms:.1f} ms, {paper / ms:.0f} times faster than the paper preset's {paper:.0f}",
+            ]
+        )
+    rows += [[f"the ant on {n} thread(s)", f"{rate:,.0f} steps/s"] for n, rate in b["simulator"].items()]
+    rows += [
+        [f"{n:,} rows", "{update_ms:.0f} ms an update, {peak_gb:.2f} GB at the peak".format(**b[f"{n} rows"])]
+        for n in (10**6, 10**7)
+    ]
+    return {"speed": table(["what", "measured"], rows)}
+
+
+def write(raw_folder: Path, folder: Path) -> Path:
+    """Fill in page.md. A section whose cells are not all there is left out."""
+    raws = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(raw_folder.glob("*.json"))}
+    parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
+    for build in (mazes, departures, transfer, hoppers, arms, kitchens, speed):
+        with contextlib.suppress(KeyError):
+            parts |= build(raws, folder)
+    sections = []
+    for section in Path(__file__).with_name("page.md").read_text(encoding="utf-8").split("\n## "):
+        with contextlib.suppress(KeyError):
+            sections.append(section.format(**parts))
+    (folder / "results.md").write_text("\n## ".join(sections), encoding="utf-8")
+    return folder / "results.md"

@@ -40,7 +40,7 @@ def test_samplers_recover_a_mixture_from_its_score(ddpm):
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-@pytest.mark.parametrize(("predict", "their_name"), [("v", "v_prediction"), ("noise", "epsilon")])
+@pytest.mark.parametrize(("predict", "their_name"), [("x0", "sample"), ("noise", "epsilon")])
 @pytest.mark.parametrize("scheduler", [DDIMScheduler, DDPMScheduler])
 def test_every_step_agrees_with_diffusers(schedule, predict, their_name, scheduler):
     theirs = scheduler(

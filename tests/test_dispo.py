@@ -57,7 +57,10 @@ def test_the_diffusion_model_reaches_that_fixed_point_by_one_step_backups():
 
 @pytest.fixture(scope="module")
 def agent():
-    return trained(transitions.from_arrays(**wander(200, 40)), Config(gamma=0.9, width=64, batch=256, steps=700))
+    return trained(
+        transitions.from_arrays(**wander(200, 40)),
+        Config(gamma=0.97, length_scale=2, width=64, batch=256, steps=1000, lr=6e-3, refresh=25),
+    )
 
 
 @pytest.mark.parametrize("planner", ["shooting", "guided"])
@@ -125,7 +128,7 @@ def test_the_paper_preset_is_the_appendix_and_runs(data):
         0,
         1,
     )
-    agent = trained(data, replace(c, width=8, batch=8, steps=2))
+    agent = trained(data, replace(c, width=16, batch=8, steps=2))
     assert np.isfinite(agent.act([0, 0], np.ones(129))).all()
 
 
@@ -139,15 +142,15 @@ class Elsewhere(TorchDispatchMode):
             if name == "_local_scalar_dense":
                 return True if args[0].dtype == torch.bool else 0.5
             if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
-                return torch.full(args[0].shape, 0.5, dtype=kwargs.get("dtype") or args[0].dtype)
+                return torch.rand(args[0].shape).to(kwargs.get("dtype") or args[0].dtype)
             assert name in ("copy_", "index") or all(x.is_meta or x.ndim == 0 for x in tensors), f"{name} mixes devices"
         return op(*args, **kwargs)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_every_tensor_is_made_on_the_agents_device(data, preset, monkeypatch):
-    monkeypatch.setattr(torch.fx.experimental._config, "meta_nonzero_assume_all_nonzero", True)
-    config = replace(PRESETS[preset], width=8, batch=8, steps=1, lam=0, backup_steps=1, plan_steps=1, action_steps=1)
+    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
+    config = replace(PRESETS[preset], width=16, batch=8, steps=1, lam=0, backup_steps=1, plan_steps=1, action_steps=1)
     agent = DiSPO(data, replace(config, still_weight=0.5)).to("meta")
     agent.optimizer = torch.optim.AdamW([*agent.live_outcome.parameters(), *agent.live_readout.parameters()])
     with Elsewhere():

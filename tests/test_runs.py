@@ -51,7 +51,7 @@ def test_a_stopped_run_resumes_to_the_same_bits(cli, stop):
     assert "has 10 of its 20 updates" in cli(*COMMAND, "--out", "stopped")
     cli(*COMMAND, "--out", "whole")
     torch.testing.assert_close(DiSPO.load("stopped").state_dict(), DiSPO.load("whole").state_dict(), rtol=0, atol=0)
-    assert [row[0] for row in run_folder.losses(Path("stopped"))] == [5, 10, 20]
+    assert [row[0] for row in run_folder.losses(Path("stopped"))] == [5, 10, 15, 20]
     assert sorted(os.listdir("stopped")) == sorted(os.listdir("whole"))
 
 

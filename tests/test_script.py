@@ -125,7 +125,7 @@ def test_own_data_is_evaluated_in_any_gymnasium_env(cli):
     np.savez("swing.npz", observations=[first, *states[:-1]], actions=actions, rewards=rewards)
     cli("--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 2, "--out", "run", *TINY_FLAGS)
     assert -3300 < results("run")["return_mean"] < 0
-    cli("--load", "run", "--episodes", 2, "--video")
+    cli("--load", "run", "--episodes", 2)
     assert results(next(Path("run/tasks").iterdir()))["return_mean"] == results("run")["return_mean"]
 
 
