@@ -59,14 +59,15 @@ class DiSPO(nn.Module):
         self.register_buffer("states", s)  # a sample of the data, so that a new reward needs no dataset
         self.register_buffer("action_range", torch.tensor(np.stack([data.actions.min(0), data.actions.max(0)])))
 
+        if not all(0 <= column < S for column in c.context):
+            raise ValueError(f"context is {c.context}, but a state has columns 0 to {S - 1}")
         fourier = FourierFeatures(s, c.features // 4, c.features // 4, c.length_scale, c.focus)
         self.phi = phi or (fourier if c.feature_kind == "fourier" else NetworkFeatures(S, c.features))
         self.space = OutcomeSpace(self.phi(s[:1]).shape[1], fourier.focus, c)
-        # What each model sees of the state. Shown the gait, the outcome model expects to go where it is already going.
         self.z = Standardise(s)
         self.place = FourierFeatures(s, 32, 0, c.length_scale, c.focus) if c.plan_on_focus else self.z
 
-        self.outcome = make_model(self.space.dim, self.place(s[:1]).shape[1], c)  # p(ψ | s)
+        self.outcome = make_model(self.space.dim, self.condition(s[:1]).shape[1], c)  # p(ψ | s)
         self.readout = make_model(A, S + self.space.dim - self.space.read_from, c)  # π(a | s, ψ)
         # Those two are moving averages. These copies take the gradient steps.
         self.live_outcome, self.live_readout = copy.deepcopy((self.outcome, self.readout))
@@ -90,10 +91,10 @@ class DiSPO(nn.Module):
     def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
         """Take one gradient step on -log p(ψ | s) - log π(a | s, ψ), each by its denoising loss."""
         c, (low, high) = self.config, self.action_range
-        place, cue = self.place(s), self.cue(s, psi)
+        condition, cue = self.condition(s), self.cue(s, psi)
         a = (2 * a - low - high) / (high - low).clamp(min=1e-12)  # to [-1, 1]
         with precision(s.device, c.bfloat16):
-            outcome_loss = self.live_outcome.loss(self.space.encode(psi), place)
+            outcome_loss = self.live_outcome.loss(self.space.encode(psi), condition)
             readout_loss = self.live_readout.loss(a, cue, only_first=c.action_steps == 1)
         if not torch.isfinite(loss := outcome_loss + readout_loss):
             raise FloatingPointError(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
@@ -122,13 +123,17 @@ class DiSPO(nn.Module):
             for rows in self.space.shuffle(psi, c.still_weight).split(c.batch)[:updates]:
                 yield self.update(*(x.index_select(0, rows) for x in (s, a, psi)))
 
+    def condition(self, s: Tensor) -> Tensor:
+        """Return what the outcome model sees. Shown the whole gait, it expects only to go where it is already going."""
+        return torch.cat([self.place(s), self.z(s)[:, list(self.config.context)]], -1)
+
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:
-        """Return the readout's condition: the whole state, and the outcome's last block."""
+        """Return what the readout sees: the whole state, and the outcome's last block."""
         return torch.cat([self.z(s), self.space.encode(psi)[:, self.space.read_from :]], -1)
 
     def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, K)."""
-        parts, bounds = self.place(s).split(math.ceil(1024 / n)), self.space.bounds  # a part fits in the cache
+        parts, bounds = self.condition(s).split(math.ceil(1024 / n)), self.space.bounds  # a part fits in the cache
         with precision(s.device, self.config.bfloat16):
             x = [self.outcome.sample(c, steps, n=n, guide=guide, shift=self.config.shift, bounds=bounds) for c in parts]
         return self.space.decode(torch.cat(x)).view(len(s), n, self.space.dim)

@@ -26,6 +26,7 @@ class Config:
     denoiser: str = "mlp"  # (*) or "unet", the paper's, with its noise prediction and linear schedule
     width: int = 320
     plan_on_focus: bool = True  # (*) the outcome model sees waves across `focus`, and not the whole state
+    context: tuple[int, ...] = ()  # further columns that it sees, such as a velocity
     still_weight: float = 1.0  # (*) how often a row that goes nowhere is drawn, against one that moves
     steps: int = 5_000
     batch: int = 1024
@@ -43,7 +44,8 @@ class Config:
     plan_steps: int = 5  # DDIM steps for an outcome
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "focus", tuple(self.focus))  # JSON gives a list
+        for name in ("focus", "context"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives lists
         for field in fields(self):
             value = getattr(self, field.name)
             low, high = LIMITS.get(field.name, (1 if field.type is int else 0, math.inf))

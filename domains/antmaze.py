@@ -69,7 +69,9 @@ def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, se
     rng, walk = np.random.default_rng(seed), walker.load()
     cells = rng.choice(maze.cells(goals), episodes).tolist()
     routes = [maze.routes((row, column), rng) for row, column in cells]
-    offsets = rng.uniform(-0.75, 1.25, (episodes, 2))  # where in its last cell each episode stays
+    offsets = rng.uniform(
+        0.25 if maze == RING else -0.75, 1.25, (episodes, 2)
+    )  # where in its last cell each episode stays
 
     def waypoint(i: int, xy: np.ndarray) -> np.ndarray:
         onward = routes[i].get(maze.cell(xy), tuple(cells[i]))
@@ -99,11 +101,13 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 
+FINE = {"length_scale": 0.2, "features": 384, "components": 48}
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"gamma": 0.99, "steps": 3000},
     MEDIUM: {"gamma": 0.995, "steps": 3000},
     LARGE: {"gamma": 0.997, "steps": 3000},
-    RING: {"gamma": 0.99, "steps": 4000},
+    # The preference rewards have sharp edges, which need finer features.
+    RING: {"gamma": 0.985, "steps": 4000, "width": 256, "particles": 128, "still_weight": 0.03} | FINE,
 }
 RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
