@@ -9,12 +9,13 @@ import numpy as np
 
 import domains
 import evaluation
+import pretrained
 import rewards
 from dispo import DiSPO
 from domains import antmaze, arm, hopper, kitchen
 from domains.task import Task
 from experiments.clone import Clone
-from settings import Config
+from settings import Config, parse
 from transitions import Transitions
 
 SEEDS = (0, 1, 2)  # settings were chosen on seeds from 100 up
@@ -149,8 +150,12 @@ def transfer_cells() -> list[Cell]:
     preferences: dict[str, Trial] = {way: partial(play, domains.task(f"antmaze-preference-{way}"), 100) for way in ways}
     return [
         Cell("umaze-0", umaze.name, {"default": partial(play, umaze, 100), "online": partial(online, umaze)}),
-        replace(medium, trials=medium.trials | {"goal map": partial(goal_map, MEDIUM)}),
-        clone,
+        replace(
+            medium,
+            settings=parse(pretrained.SETTINGS.split()),
+            trials=medium.trials | {"goal map": partial(goal_map, MEDIUM)},
+        ),
+        replace(clone, settings=parse(pretrained.SETTINGS.split())),
         Cell("preference-0", "antmaze-preference-up", preferences),
     ]
 
