@@ -103,7 +103,7 @@ class DiSPO(nn.Module):
         live["lr"] = c.lr * min(warm_up, cool_down)
         self.optimizer.zero_grad()
         loss.backward()
-        nn.utils.clip_grad_norm_(live["params"], 1.0, foreach=True)
+        nn.utils.clip_grad_norm_(live["params"], 1.0)
         self.optimizer.step()
         self.step += 1
         with torch.no_grad():  # the average starts short, so that it forgets the random first weights

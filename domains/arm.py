@@ -12,7 +12,7 @@ import mujoco
 import numpy as np
 from tqdm import tqdm
 
-from domains.batch import as_columns, in_parallel
+from domains.batch import Row, as_columns, in_parallel
 from domains.simulator import Simulator
 from domains.task import StandIn, Task
 
@@ -146,7 +146,7 @@ PHASES: dict[str, list[Skill]] = {
 }
 
 
-def perform(env: Arm, skill: Skill, steps: int, linger: int = 0) -> list[tuple[np.ndarray, ...]]:
+def perform(env: Arm, skill: Skill, steps: int, linger: int = 0) -> list[Row]:
     """Follow a skill with noise until it finishes, then keep still for `linger` steps. Return the (s, a, s') rows."""
     s, grip, rows = env.observe(), OPEN, []
     for _ in range(steps):
@@ -160,7 +160,7 @@ def perform(env: Arm, skill: Skill, steps: int, linger: int = 0) -> list[tuple[n
     return rows
 
 
-def episode(task: str, seed: int) -> list[tuple[np.ndarray, ...]]:
+def episode(task: str, seed: int) -> list[Row]:
     """Set the scene for one phase, unrecorded. Then record that phase or, two times in three, something useless."""
     env = Arm(task)
     env.reset(seed=seed)
@@ -179,7 +179,7 @@ def episode(task: str, seed: int) -> list[tuple[np.ndarray, ...]]:
 
 
 def record(task: str, episodes: int = EPISODES) -> dict[str, np.ndarray]:
-    rows = []
+    rows: list[Row] = []
     for first in tqdm(range(0, episodes, 100), "recording a stand-in", unit_scale=100, mininterval=1):
         rows += sum(in_parallel([partial(episode, task, first + i) for i in range(100)]), [])
     return as_columns(rows)

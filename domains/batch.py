@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import trange
 
 Policy = Callable[[np.ndarray], np.ndarray]  # states (E, S) -> actions (E, A)
+Row = tuple[np.ndarray, np.ndarray, np.ndarray]  # (s, a, s')
 
 
 class Episodes(NamedTuple):
@@ -37,7 +38,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def as_columns(rows: list[tuple[np.ndarray, ...]]) -> dict[str, np.ndarray]:
+def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
     """Turn (s, a, s') rows into the columns of a plain dataset."""
     columns = (np.array(column, np.float32) for column in zip(*rows, strict=True))
     return dict(zip(("observations", "actions", "next_observations"), columns, strict=True))

@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 from tqdm import tqdm
 
-from domains.batch import as_columns, cores, in_parallel
+from domains.batch import Row, as_columns, cores, in_parallel
 from domains.registered import import_robotics
 from domains.task import D4RLFile, StandIn, Task
 from transitions import Transitions
@@ -64,7 +64,7 @@ def adapt(data: Transitions) -> Transitions:
 
 
 # A script is a list of waypoints for the gripper, which points at the wall: (x, y, z, roll, fingers open).
-SCRIPTS = {
+SCRIPTS: dict[str, list[tuple[float, ...]]] = {
     "burner": [
         (-0.256, 0.5, 2.226, 0, 1),
         (-0.256, 0.61, 2.226, 0, 1),
@@ -123,7 +123,7 @@ def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.n
     )
 
 
-def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[tuple[np.ndarray, ...]]:
+def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
     """Return the (s, a, s') rows of one noisy demonstration."""
     rng, s, rows = np.random.default_rng(seed), env.reset(seed=seed)[0], []
     rest = s[:7]
@@ -148,7 +148,8 @@ def draw_tasks(rng: np.random.Generator) -> list[str]:
 
 
 def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
-    envs, rng, rows = [simulator() for _ in range(cores())], np.random.default_rng(0), []
+    rows: list[Row] = []
+    envs, rng = [simulator() for _ in range(cores())], np.random.default_rng(0)
     plans = [draw_tasks(rng) for _ in range(demos)]
     for first in tqdm(range(0, demos, len(envs)), "recording a stand-in", unit_scale=len(envs), mininterval=1):
         jobs = [partial(demonstrate, env, plans[i], i) for i, env in enumerate(envs, first) if i < demos]

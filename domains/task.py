@@ -11,7 +11,7 @@ from domains.ant import Maze
 from transitions import Transitions
 
 Reward = Callable[[np.ndarray], np.ndarray]  # states (N, S) -> (N,)
-Scores = Callable[[np.ndarray], dict[str, np.ndarray]]  # states (E, T + 1, S) -> one number an episode, by name
+Scores = Callable[[np.ndarray], dict[str, Any]]  # states (E, T + 1, S) -> one number an episode, by name
 
 
 class StandIn(NamedTuple):

@@ -54,7 +54,7 @@ def references(task: Task, model: Any, data: Transitions, seed: int) -> dict[str
     assert task.reward is not None
     still = evaluation.summary(task, evaluation.run(task, evaluation.stand_still(task), 5, seed))
     paths = np.split(data.next_observations, np.flatnonzero(~data.continues)[:-1] + 1)
-    success = float(np.mean([task.scores(path[None]).get("success", 0) for path in paths]))
+    success = sum(float(np.sum(task.scores(path[None]).get("success", 0))) for path in paths) / len(paths)
     mean = float(task.reward(data.next_observations).mean() * task.steps)
     return still | {"data_return_mean": mean, "data_success_rate": success}
 
@@ -87,7 +87,7 @@ def in_hazard(states: np.ndarray) -> np.ndarray:
     return antmaze.distance(states, HAZARD) < 4
 
 
-def detour_scores(states: np.ndarray) -> dict[str, np.ndarray]:
+def detour_scores(states: np.ndarray) -> dict[str, Any]:
     return antmaze.goal_scores(GOAL)(states) | {"hazard": in_hazard(states).any(1)}
 
 

@@ -15,6 +15,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import domains
 import run_folder
@@ -66,8 +67,9 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
         model = DiSPO.load(folder) if (folder / storage.CHECKPOINT).exists() else DiSPO(data, config)
         run_folder.train(model, data, folder)
         model.config, seconds = config, run_folder.seconds(folder) or 0
-    raw = json.loads(raw_file.read_text()) if raw_file.exists() else {"trials": {}}
-    raw = {"seed": cell.seed, **provenance(), **run, "train_seconds": seconds} | raw
+    raw: dict[str, Any] = {"seed": cell.seed, **provenance(), **run, "train_seconds": seconds, "trials": {}}
+    if raw_file.exists():
+        raw = json.loads(raw_file.read_text())
     for name, trial in cell.trials.items():
         if name not in raw["trials"]:
             raw["trials"][name] = trial(model, data, cell.seed)

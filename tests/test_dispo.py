@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import TINY, trained, wander
+from torch.fx.experimental import _config as meta_config
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import transitions
@@ -148,12 +149,11 @@ class Elsewhere(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-def test_every_tensor_is_made_on_the_agents_device(data, preset, monkeypatch):
-    monkeypatch.setattr("torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True)
+def test_every_tensor_is_made_on_the_agents_device(data, preset):
     config = replace(PRESETS[preset], width=16, batch=8, steps=1, lam=0, backup_steps=1, plan_steps=1, action_steps=1)
     agent = DiSPO(data, replace(config, still_weight=0.5)).to("meta")
     agent.optimizer = torch.optim.AdamW([*agent.live_outcome.parameters(), *agent.live_readout.parameters()])
-    with Elsewhere():
+    with Elsewhere(), meta_config.patch(meta_nonzero_assume_all_nonzero=True):
         assert [record.step for record in agent.train_steps(data)] == [1]
         assert agent.act(np.zeros((3, 2)), np.ones(len(agent.space.basis))).shape == (3, 2)
 
