@@ -78,27 +78,21 @@ class Diffusion(nn.Module):
         n: int = 1,
         ddpm: bool = False,
         guide: Tensor | None = None,
-        shift: float = 0,
         bounds: Tensor | None = None,
     ) -> Tensor:
         """Draw n samples for each condition, (B, C) -> (B n, D), by DDIM or DDPM. `bounds` (2, D) clips guesses of x_0.
 
-        A `guide` g (D,) leans the samples towards p(x | c) exp(g·x), in one of two ways.
-        shift = 0 adds g to the score, as the paper's Algorithm 5 does. That ignores the noise, and can leave the data.
-        shift > 0 uses that under the leaning density, E[x_0 | x_t] is exactly the plain guess at x_t + g σ²/α.
-        The net has only seen inputs near the data, so that move is cut off at `shift` times σ.
+        A `guide` g (D,) leans the samples towards p(x | c) exp(g·x), by adding g to the score (Algorithm 5).
         """
         embedding = self.net.embed(c).repeat_interleave(n, 0)  # once, not at every step
         x = torch.randn(len(embedding), self.net.dim, device=c.device)
         times = torch.linspace(T, 0, steps + 1)[:-1].round().long().to(c.device) - 1
         levels = pairwise([*self.alpha_bar[times].tolist(), 1.0])
         for t, (now, then) in zip(times[:, None], levels, strict=True):
-            alpha, sigma, seen = now**0.5, (1 - now) ** 0.5, x
-            if guide is not None and shift:
-                seen = x + guide * (shift * sigma / guide.norm()).clamp(max=sigma**2 / alpha)
-            output = self.net(seen, t, embedding).float()
-            x0 = output if self.predict == "x0" else (seen - sigma * output) / alpha
-            if guide is not None and not shift:
+            alpha, sigma = now**0.5, (1 - now) ** 0.5
+            output = self.net(x, t, embedding).float()
+            x0 = output if self.predict == "x0" else (x - sigma * output) / alpha
+            if guide is not None:
                 x0 = x0 + sigma**2 / alpha * guide  # ε' = ε - σ g, written for x_0 = (x_t - σ ε) / α
             if bounds is not None:
                 x0 = x0.clamp(*bounds)

@@ -135,7 +135,7 @@ class DiSPO(nn.Module):
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, K)."""
         parts, bounds = self.condition(s).split(math.ceil(1024 / n)), self.space.bounds  # a part fits in the cache
         with precision(s.device, self.config.bfloat16):
-            x = [self.outcome.sample(c, steps, n=n, guide=guide, shift=self.config.shift, bounds=bounds) for c in parts]
+            x = [self.outcome.sample(c, steps, n=n, guide=guide, bounds=bounds) for c in parts]
         return self.space.decode(torch.cat(x)).view(len(s), n, self.space.dim)
 
     # A new task: Algorithm 2

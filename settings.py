@@ -39,8 +39,7 @@ class Config:
     planner: str = "shooting"  # or "guided"
     particles: int = 32  # outcomes that shooting draws
     guided_particles: int = 8  # (*) outcomes that guidance draws; the paper draws 1
-    guidance: float = 4.0  # β, for a value scaled to unit spread over the data
-    shift: float = 2.0  # (*) how far guidance may move the denoiser's input; 0 is the paper's Algorithm 5
+    guidance: float = 2.0  # β, for a value scaled to unit spread over the data
     plan_steps: int = 5  # DDIM steps for an outcome
 
     def __post_init__(self) -> None:
@@ -68,7 +67,7 @@ LIMITS: dict[str, tuple[float, float]] = (
     | dict.fromkeys(("backup_steps", "action_steps", "plan_steps"), (1, 1001))
     | dict.fromkeys(("length_scale", "still_weight"), (0.001, math.inf))
 )
-PLANNING = ("planner", "particles", "guided_particles", "guidance", "shift", "plan_steps")
+PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps")
 
 PRESETS = {
     "cpu": Config(),
@@ -91,7 +90,6 @@ PRESETS = {
         particles=1000,
         guided_particles=1,
         guidance=0.5,
-        shift=0,
         plan_steps=50,
     ),
 }

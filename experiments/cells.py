@@ -110,7 +110,7 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "denoiser": {"denoiser": "unet", "width": 32, "plan_steps": 10, "action_steps": 10},
     "bfloat16": {"bfloat16": False},
 }
-GUIDANCE: dict[str, dict[str, Any]] = {"guided_particles": {"guided_particles": 1}, "shift": {"shift": 0}}
+GUIDANCE: dict[str, dict[str, Any]] = {"guided_particles": {"guided_particles": 1}}
 
 
 def twin_cells() -> list[Cell]:

@@ -72,7 +72,7 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
         raw = json.loads(raw_file.read_text())
     for name, trial in cell.trials.items():
         if name not in raw["trials"]:
-            raw["trials"][name] = trial(model, data, cell.seed)
+            raw["trials"][name] = trial(model, data, cell.seed) | {"commit": provenance()["commit"]}
             storage.write_json(raw_file, raw)
 
 

@@ -59,13 +59,10 @@ def test_every_step_agrees_with_diffusers(schedule, predict, their_name, schedul
         torch.testing.assert_close(ours, theirs.step(output, t.item(), x).prev_sample, rtol=2e-3, atol=2e-3)
 
 
-def test_shifted_guidance_samples_the_tilted_density():
-    """N(μ, s²) exp(g x) is N(μ + s² g, s²), and a mixture's weights change by exp(g μ)."""
-    guide = torch.tensor([0.8])
-    x = draw(Mixture([1.0], [0.5], 0.5), guide=guide, shift=1e9, ddpm=True)
-    assert (x.mean(), x.std()) == pytest.approx((0.5 + 0.25 * 0.8, 0.5), abs=0.025)
-    x = draw(Mixture([0.5, 0.5], [-1.0, 1.0], 0.2), guide=guide, shift=1e9, ddpm=True)
-    assert (x > 0).float().mean() == pytest.approx(torch.sigmoid(2 * guide).item(), abs=0.02)
+def test_algorithm_5_moves_a_gaussian_as_its_sde_predicts():
+    """For N(0, 1), DDPM's mean follows dx = β (g - x / 2) dt, and so settles at 2g."""
+    x = draw(Mixture([1.0], [0.0], 1.0), 1000, guide=torch.tensor([0.3]), ddpm=True)
+    assert (x.mean().item(), x.std().item()) == pytest.approx((0.6, 1), abs=0.04)
 
 
 def test_algorithm_5_moves_a_gaussian_as_its_flow_predicts():

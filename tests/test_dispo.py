@@ -74,7 +74,7 @@ def test_one_model_goes_wherever_the_reward_says(agent, planner, goal):
     assert np.linalg.norm(s - goal, axis=1).mean() < 0.8
 
 
-@pytest.mark.parametrize("changes", [{"planner": "shooting"}, {"planner": "guided"}, {"planner": "guided", "shift": 0}])
+@pytest.mark.parametrize("changes", [{"planner": "shooting"}, {"planner": "guided"}])
 def test_the_scale_of_a_reward_changes_nothing(agent, changes):
     agent.config, actions = replace(agent.config, **changes), []
     for scale in (1, 1000):
