@@ -129,7 +129,8 @@ class DiSPO(nn.Module):
 
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:
         """Return what the readout sees: the whole state, and the outcome's last block."""
-        return torch.cat([self.z(s), self.space.encode(psi)[:, self.space.read_from :]], -1)
+        # A column that hardly moved in the data has a tiny spread, and one nudge would swamp all the others.
+        return torch.cat([self.z(s).clamp(-10, 10), self.space.encode(psi)[:, self.space.read_from :]], -1)
 
     def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, K)."""

@@ -23,7 +23,7 @@ TARGETS = {  # the first column of each object, and where it should be
     "kettle": (23, [-0.23, 0.75, 1.62, 0.99, 0, 0, -0.06]),
 }
 GOALS = {"partial": ("microwave", "kettle", "light", "slide"), "mixed": ("microwave", "kettle", "burner", "light")}
-STEPS, DEMOS, NOISE = 280, 400, 0.08
+STEPS, DEMOS, NOISE = 280, 400, 0.25
 
 
 def make() -> Any:
@@ -126,16 +126,18 @@ def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.n
 def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
     """Return the (s, a, s') rows of one noisy demonstration."""
     rng, s, rows = np.random.default_rng(seed), env.reset(seed=seed)[0], []
-    rest = s[:7]
+    rest, drift = s[:7], np.zeros(9)
     for waypoint in [point for task in tasks for point in (*SCRIPTS[task], HOME)]:
-        errors = [np.inf] * 4
-        while len(errors) < 40:
+        errors = [np.inf] * 6
+        while len(errors) < 45:
             action, error = reach(env.unwrapped, waypoint, rest)
-            there, stuck = error < (0.15 if waypoint is HOME else 0.025), error > errors[-4] - 0.006
-            if stuck or (there and len(errors) > 6):  # a few steps at least, for the fingers
+            there, stuck = error < (0.15 if waypoint is HOME else 0.025), error > errors[-6] - 0.006
+            if stuck or (there and len(errors) > 8):  # a few steps at least, for the fingers
                 break
             errors.append(error)
-            action = (action + rng.normal(0, NOISE, 9) * np.repeat([1, 0.3], [7, 2])).clip(-1, 1)
+            # Noise that persists pushes the arm off its path, so the data shows how to get back. It fades near a target.
+            drift = 0.8 * drift + 0.6 * rng.normal(0, NOISE, 9) * np.repeat([1, 0.1], [7, 2])
+            action = (action + drift * min(1, 0.3 + 5 * error)).clip(-1, 1)
             rows.append((s, action, s := env.step(action)[0]))
     return rows
 
@@ -157,7 +159,17 @@ def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     return as_columns(rows)
 
 
-MOVING = (*range(7), 11, 17, 19, 22, 24)  # the arm, and one column for each object that moves
+# Outcomes are about the objects that move, one column each. The outcome model sees the arm too, so it keeps to a plan.
+SETTINGS: dict[str, Any] = {
+    "focus": (11, 17, 19, 22, 24),
+    "context": tuple(range(9)),
+    "length_scale": 2.0,
+    "components": 10,
+    "short_gamma": 0,
+    "gamma": 0.985,
+    "width": 256,
+    "steps": 4000,
+}
 FILES = {
     "partial": "kitchen_microwave_kettle_light_slider-v0.hdf5",
     "mixed": "kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
@@ -169,7 +181,7 @@ TASKS = [
         STEPS,
         partial(done, GOALS[name]),
         partial(scores, GOALS[name]),
-        settings={"focus": MOVING, "length_scale": 1.5, "short_gamma": 0.8, "steps": 4000},
+        settings=SETTINGS,
         paper_settings={"guidance": 0.01},
         paper=f"{paper}% of the tasks",
         stand_in=StandIn("kitchen", record),
