@@ -84,7 +84,7 @@ GOAL, HAZARD = np.array([4.0, 20.0]), np.array([0.0, 14.0])  # the short way to 
 
 
 def in_hazard(states: np.ndarray) -> np.ndarray:
-    return antmaze.distance(states, HAZARD) < 4
+    return antmaze.distance(states, HAZARD) < 3
 
 
 def detour_scores(states: np.ndarray) -> dict[str, Any]:
@@ -94,7 +94,9 @@ def detour_scores(states: np.ndarray) -> dict[str, Any]:
 PLAIN_GOAL = replace(MEDIUM, steps=500, reward=antmaze.goal_reward(GOAL), scores=detour_scores)
 OTHER_REWARDS = {
     "goal": PLAIN_GOAL,
-    "avoid": replace(PLAIN_GOAL, reward=lambda s: antmaze.goal_reward(GOAL)(s) - 2 * in_hazard(s)),
+    "avoid": replace(
+        PLAIN_GOAL, reward=lambda s: antmaze.goal_reward(GOAL)(s) - 2 * np.exp(-(antmaze.distance(s, HAZARD) ** 2) / 8)
+    ),
     "fast": replace(PLAIN_GOAL, reward=lambda s: np.hypot(s[:, 15], s[:, 16]), scores=antmaze.upside_down),
 }
 

@@ -11,7 +11,7 @@ import domains
 import evaluation
 import sources
 import transitions
-from domains import antmaze, arm, hopper
+from domains import antmaze, arm, hopper, kitchen
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about unbounded states, and the time-limit wrapper
@@ -89,3 +89,39 @@ def test_the_arms_data_holds_every_phase_and_never_a_whole_task(name):
     done = np.array([episode[:, arm.DONE].any() for episode in episodes])
     half_way = np.array([episode[-1, 6] > 0.08 or episode[-1, arm.DRAWER] > 0.1 for episode in episodes])
     assert done.any() and (untouched & half_way).any() and not (untouched & done).any()
+
+
+def test_the_kitchens_reward_is_the_simulators_own():
+    env = kitchen.simulator()
+    s = kitchen.demonstrate(env, ["slide"], seed=0)[-1][2]
+    _, paid, *_ = env.step(np.zeros(9))
+    assert paid == kitchen.done(kitchen.GOALS["partial"], s) == 1 and kitchen.done(kitchen.GOALS["mixed"], s) == 0
+
+
+def test_kitchens_of_one_batch_share_no_state():
+    first, second = domains.make("kitchen-mixed"), domains.make("kitchen-mixed")
+    start = [env.reset(seed=0)[0] for env in (first, second)]
+    moved = first.step(np.ones(9))[0]
+    np.testing.assert_array_equal(*start)
+    np.testing.assert_array_equal(moved, second.step(np.ones(9))[0])
+
+
+def test_no_demonstration_attempts_all_of_kitchen_mixed():
+    rng = np.random.default_rng(0)
+    plans = {frozenset(kitchen.draw_tasks(rng)) for _ in range(500)}
+    assert frozenset(kitchen.GOALS["partial"]) in plans and not any(p >= set(kitchen.GOALS["mixed"]) for p in plans)
+
+
+@pytest.mark.parametrize(("width", "positions"), [(60, range(30)), (59, [*range(9), *range(18, 39)])])
+def test_both_kitchen_layouts(width, positions):
+    s = np.arange(width) + 0.001 * np.arange(20)[:, None] + 5 * (np.arange(20)[:, None] >= 10)
+    data = kitchen.adapt(transitions.from_arrays(s, np.zeros((20, 9)), terminals=np.float32(np.arange(20) % 10 == 9)))
+    assert data.observations[0].tolist() == list(positions) and len(data) == 18 and not data.terminals.any()
+    np.testing.assert_allclose(data.next_observations - data.observations, 0.001, atol=1e-4)
+
+
+def test_the_kitchen_says_what_to_install(monkeypatch, cli):
+    monkeypatch.setattr(mujoco, "__version__", "3.17.0")
+    cli("--env", "kitchen-mixed", fails='does not run on MuJoCo 3.17.0: pip install "gymnasium-robotics')
+    monkeypatch.setitem(sys.modules, "gymnasium_robotics", None)
+    cli("--env", "kitchen-mixed", fails="needs Gymnasium-Robotics: pip install")
