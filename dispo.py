@@ -65,15 +65,15 @@ class DiSPO(nn.Module):
         self.phi = phi or (fourier if c.feature_kind == "fourier" else NetworkFeatures(S, c.features))
         self.space = OutcomeSpace(self.phi(s[:1]).shape[1], fourier.focus, c)
         self.z = Standardise(s)
+        # A net learns fine detail, such as where a wall ends, far sooner from waves than from raw coordinates.
         self.place = FourierFeatures(s, 32, 0, c.length_scale, c.focus) if c.plan_on_focus else self.z
 
         self.outcome = make_model(self.space.dim, self.condition(s[:1]).shape[1], c)  # p(ψ | s)
         self.readout = make_model(A, S + self.space.dim - self.space.read_from, c)  # π(a | s, ψ)
         # Those two are moving averages. These copies take the gradient steps.
         self.live_outcome, self.live_readout = copy.deepcopy((self.outcome, self.readout))
-        self.optimizer = torch.optim.AdamW(
-            [*self.live_outcome.parameters(), *self.live_readout.parameters()], fused=True
-        )
+        live = [*self.live_outcome.parameters(), *self.live_readout.parameters()]
+        self.optimizer = torch.optim.AdamW(live, fused=True)
         self.step = 0
 
     # Training: Algorithm 1
@@ -198,7 +198,8 @@ class DiSPO(nn.Module):
         """Open a run folder. An agent that was given its own `phi` needs it again."""
         config, step, weights, moments = storage.read_checkpoint(folder)
         s, a = weights["states"][:2].numpy(), weights["action_range"].numpy()
-        agent = cls(Transitions(s, a, s[::-1], np.zeros(2, bool)), Config(**config), phi).to(device)  # only for sizes
+        with torch.random.fork_rng(devices=[]):  # two rows give the sizes, and the random weights are replaced
+            agent = cls(Transitions(s, a, s[::-1], np.zeros(2, bool)), Config(**config), phi).to(device)
         averaged = {f"live_{name}": x for name, x in weights.items() if name.startswith(("outcome.", "readout."))}
         agent.load_state_dict(averaged | weights)
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})

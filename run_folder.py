@@ -36,16 +36,11 @@ def describe(folder: Path) -> dict[str, Any]:
 def differences(folder: Path, run: dict[str, Any]) -> list[str]:
     """List what the training in `folder` had otherwise than `run`. An unused folder differs in nothing."""
     if not (folder / "config.json").exists():
-        return (
-            ["an unknown origin"]
-            if any((folder / name).exists() for name in (storage.CHECKPOINT, "results.json"))
-            else []
-        )
-    old, new = (
-        {"data_hash": x.get("data_hash"), **x.get("settings", {})}
-        for x in (describe(folder), json.loads(json.dumps(run)))
-    )
-    return [f"{name} = {old.get(name)}" for name in new if name not in PLANNING and old.get(name) != new[name]]
+        used = any((folder / name).exists() for name in (storage.CHECKPOINT, "results.json"))
+        return ["an unknown origin"] if used else []
+    pair = describe(folder), json.loads(json.dumps(run))  # as JSON would give it back
+    old, new = ({"data_hash": x.get("data_hash"), **x.get("settings", {})} for x in pair)
+    return [f"{name} = {value}" for name, value in old.items() if name not in PLANNING and value != new.get(name)]
 
 
 def claim(out: Path | None, name: str, run: dict[str, Any]) -> Path:

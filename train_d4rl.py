@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import torch
 
+import custom_tasks
 import domains
 import pretrained
 import report
-import rewards
 import run_folder
 import settings
 import sources
@@ -120,9 +120,9 @@ def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task 
         if args.load or args.goal or args.reward or args.online:
             raise ValueError("this data names no simulator to act in; give --env, or use the agent from Python")
     elif args.goal:
-        return rewards.with_goal(task, np.array(args.goal), states)
+        return custom_tasks.with_goal(task, np.array(args.goal), states)
     elif args.reward:
-        return rewards.with_reward(task, rewards.from_file(args.reward, states), args.reward)
+        return custom_tasks.with_reward(task, custom_tasks.from_file(args.reward, states), args.reward)
     return task
 
 

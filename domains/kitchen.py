@@ -135,7 +135,7 @@ def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
             if stuck or (there and len(errors) > 8):  # a few steps at least, for the fingers
                 break
             errors.append(error)
-            # Noise that persists pushes the arm off its path, so the data shows how to get back. It fades near a target.
+            # Noise that persists pushes the arm off its path, so the data shows the way back. It fades near a target.
             drift = 0.8 * drift + 0.6 * rng.normal(0, NOISE, 9) * np.repeat([1, 0.1], [7, 2])
             action = (action + drift * min(1, 0.3 + 5 * error)).clip(-1, 1)
             rows.append((s, action, s := env.step(action)[0]))

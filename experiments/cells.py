@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+import custom_tasks
 import domains
 import evaluation
 import pretrained
-import rewards
 from dispo import DiSPO
 from domains import antmaze, arm, hopper, kitchen
 from domains.task import Task
@@ -63,7 +63,7 @@ def goal_map(task: Task, agent: DiSPO, data: Transitions, seed: int) -> dict[str
     assert task.maze is not None
     rates = []
     for cell in task.maze.cells():
-        goal = rewards.with_goal(replace(task, steps=400), task.maze.centre(cell), agent.states.numpy())
+        goal = custom_tasks.with_goal(replace(task, steps=400), task.maze.centre(cell), agent.states.numpy())
         rates.append(play(goal, 5, agent, data, seed)["within_2m_rate"])
     return {"within_2m_rate": float(np.mean(rates)), "episodes": 5 * len(rates), "cells": rates}
 
