@@ -1,7 +1,7 @@
 """Train DiSPO on reward-free data, infer a task from its reward, and evaluate. Or give a trained run a new task.
 
 python train_d4rl.py --env antmaze-umaze
-python train_d4rl.py --load pretrained --goal 12 20 --video
+python train_d4rl.py --load pretrained --goal 20 4 --video
 """
 
 import argparse

@@ -45,7 +45,11 @@ def play(task: Task, episodes: int, agent: DiSPO, data: Transitions, seed: int, 
 
 def play_clone(task: Task, episodes: int, clone: Clone, data: Transitions, seed: int) -> dict[str, Any]:
     """Score the clone by its samples and by its mean, and keep the better."""
-    runs = [evaluation.run(task, partial(clone.act, steps=steps), episodes, seed) for steps in (1, 10)]
+    assert task.reward is not None
+    if not clone.played:  # it ignores the reward, so the same episodes serve all the tasks of its cell
+        clone.played = [evaluation.run(task, partial(clone.act, steps=steps), episodes, seed) for steps in (1, 10)]
+    paid = [task.reward(np.concatenate(run.states[:, 1:])).reshape(episodes, -1) for run in clone.played]
+    runs = [run._replace(rewards=rewards) for run, rewards in zip(clone.played, paid, strict=True)]
     return max((evaluation.summary(task, run) for run in runs), key=lambda figures: figures["return_mean"])
 
 
@@ -102,6 +106,7 @@ OTHER_REWARDS = {
 
 ONE_STEP = Config().one_step()
 DEPARTURES: dict[str, dict[str, Any]] = {
+    "nothing": {},
     "lam": {name: getattr(ONE_STEP, name) for name in ("lam", "refresh", "backup_steps", "ema")},
     "short_gamma": {"short_gamma": 0},
     "plan_on_focus": {"plan_on_focus": False},
@@ -131,7 +136,10 @@ def twin_cells() -> list[Cell]:
 
 def departure_cells() -> list[Cell]:
     trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 30)}
-    return [Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off) for name, off in DEPARTURES.items()]
+    return [
+        Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off | {"steps": 1500})
+        for name, off in DEPARTURES.items()
+    ]
 
 
 def compared(name: str, env: str, tasks: dict[str, Task], episodes: int, seeds: tuple[int, ...] = SEEDS) -> list[Cell]:

@@ -6,6 +6,7 @@ from tqdm import trange
 
 from diffusion import precision
 from dispo import make_model
+from domains.batch import Episodes
 from features import Standardise
 from settings import Config
 from transitions import Transitions
@@ -16,6 +17,7 @@ class Clone:
         torch.manual_seed(c.seed)
         s, a = torch.tensor(data.observations), torch.tensor(data.actions)  # actions lie in [-1, 1] in every domain
         self.z, self.model = Standardise(s), make_model(a.shape[1], s.shape[1], c)
+        self.played: list[Episodes] = []
         optimizer = torch.optim.AdamW(self.model.parameters(), fused=True)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, c.lr, c.steps, pct_start=0.1, cycle_momentum=False)
         for _ in trange(c.steps, desc="cloning", mininterval=1):

@@ -76,8 +76,7 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         return "`" + " ".join(f"{name}={value}" for name, value in changes.items()) + "`"
 
     base = raws["antmaze-medium-diverse-twin-0"]
-    rows = [row("the defaults", base, "default")]
-    rows += [row(flags(off), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
+    rows = [row(flags(off | {"steps": 1500}), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
     rows += [row("`planner=guided`", base, "guided")]
     rows += [row(flags({"planner": "guided"} | off), base, name) for name, off in GUIDANCE.items()]
     return {"departures": table(["`--set`", "return", "success", "episodes", "training, core-min"], rows)}
