@@ -1,6 +1,5 @@
 """Antmaze: D4RL's six tasks, and the paper's ring maze, where the reward prefers one way round."""
 
-import itertools
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -65,20 +64,19 @@ def upside_down(states: np.ndarray) -> dict[str, np.ndarray]:
     return {"upside_down": uprightness(states[:, -1]) < 0}
 
 
-def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, legs: int = 1) -> dict[str, np.ndarray]:
-    """Steer the walker through waypoints to `legs` cells marked with `goals`, from the start cell or `anywhere`."""
-    rng, walk, clock = np.random.default_rng(0), walker.load(), itertools.count()
-    cells = rng.choice(maze.cells(goals), episodes * legs).tolist()
+def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Steer the walker through waypoints to cells marked with `goals`, from the start cell or from `anywhere`."""
+    rng, walk = np.random.default_rng(seed), walker.load()
+    cells = rng.choice(maze.cells(goals), episodes).tolist()
     routes = [maze.routes((row, column), rng) for row, column in cells]
-    offsets = rng.uniform(0.25 if maze == RING else -0.75, 1.25, (len(cells), 2))  # where in its last cell a leg stays
+    offsets = rng.uniform(-0.75, 1.25, (episodes, 2))  # where in its last cell each episode stays
 
     def waypoint(i: int, xy: np.ndarray) -> np.ndarray:
         onward = routes[i].get(maze.cell(xy), tuple(cells[i]))
         return maze.centre(onward) + (offsets[i] if list(onward) == cells[i] else offsets[i] / 3)
 
     def policy(states: np.ndarray) -> np.ndarray:
-        first = next(clock) * legs // steps * episodes  # of the legs under way
-        heading = np.array([waypoint(i, xy) for i, xy in enumerate(states[:, :2].tolist(), first)]) - states[:, :2]
+        heading = np.array([waypoint(i, xy) for i, xy in enumerate(states[:, :2].tolist())]) - states[:, :2]
         action = walk(np.c_[states, heading / np.linalg.norm(heading, axis=1, keepdims=True)])
         return (action + rng.normal(0, 0.2, action.shape)).clip(-1, 1).astype(np.float32)  # D4RL's action noise
 
@@ -109,8 +107,7 @@ SETTINGS: dict[Maze, dict[str, Any]] = {
     # The preference rewards have sharp edges, which need finer features.
     RING: {"gamma": 0.985, "steps": 4000, "width": 256, "particles": 128, "still_weight": 0.03} | FINE,
 }
-# Episodes, steps and legs. With one leg, a ring's corners would hold almost only ants that stay there.
-RECORDING = {UMAZE: (1000, 200, 1), MEDIUM: (2000, 250, 1), LARGE: (1500, 400, 1), RING: (640, 300, 3)}
+RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
     "umaze": "5ef15257771c50ef4d23c7de001750e96c8bb5d9b6a5e4a821dcfb3065fbd130",
     "umaze-diverse": "c771dd63963cd7d9f55f24a6d809064f6b82250a6aeac4c9d13f9a1d06e8c932",

@@ -170,11 +170,8 @@ def episode(task: str, seed: int) -> list[Row]:
         perform(env, skill, 30)
     if rng.random() < 1 / 3:
         return perform(env, phases[phase], 30, linger=8 * (phase == len(phases) - 1))
-    elsewhere = rng.uniform([-0.2, -0.2, 0.12], [0.2, -0.05, 0.2]) * [
-        1,
-        1 if task == "pick-place" else rng.choice([-1, 1]),
-        1,
-    ]
+    # To one side, away from the work. Moves in all directions would cancel, and leave a clone's mean action useful.
+    elsewhere = ([0.15, 0.1, 0.17] if task == "pick-place" else [-0.15, -0.15, 0.17]) + rng.uniform(-0.03, 0.03, 3)
     return perform(env, partial(wander, elsewhere, rng.choice([OPEN, SHUT])), 12, linger=3)
 
 
