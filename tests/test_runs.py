@@ -19,7 +19,8 @@ COMMAND = ["--dataset", "own.npz", "--device", "cpu", *TINY_FLAGS]
 
 # The real script, which checkpoints after every round and signals itself in the middle of the third write.
 STOPPED = """
-import os, sys, numpy, run_folder, train_d4rl
+import os, signal, sys, numpy, run_folder, train_d4rl
+signal.signal(signal.SIGINT, signal.default_int_handler)  # as in a terminal; a background job inherits "ignore"
 run_folder.SAVE_SECONDS = run_folder.SAVE_RATIO = 0
 savez, calls = numpy.savez, []
 def interrupted(path, **arrays):
