@@ -22,7 +22,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def seeds(raws: dict[str, Raw], name: str) -> list[Raw]:
-    return [raws[f"{name}-{seed}"] for seed in SEEDS]
+    """Return the cells of seed 0, and of the other seeds as far as they have been run."""
+    return [raws[f"{name}-{seed}"] for seed in SEEDS if seed == 0 or f"{name}-{seed}" in raws]
 
 
 def over(cells: list[Raw], trial: str, key: str = "return_mean", each: bool = False) -> str:
@@ -133,7 +134,7 @@ def compared(raws: dict[str, Raw], models: dict[str, str], key: str, variants: S
     for task, name in models.items():
         nothing = raws[f"{name}-clone-0"]["trials"][f"{task} references"]
         plain = [f"{nothing[k]:.0%}" if key.endswith("rate") else f"{nothing[k]:.0f}" for k in (key, f"data_{key}")]
-        ours = [over(seeds(raws, name + variant), task, key, each=not variant) for variant in variants]
+        ours = [over(seeds(raws, name + variant), task, key, each=True) for variant in variants]
         rows.append([task, *ours, *plain, minutes(seeds(raws, name)), domains.task(task).paper])
     names = [variant[1:].replace("-", " ") or "DiSPO" for variant in variants]
     return table(["task", *names, "doing nothing", "the data", "training, core-min", "paper, on other data"], rows)
