@@ -100,6 +100,18 @@ def losses(folder: Path) -> list[list[float]]:
         return [[int(row[0]), *map(float, row[1:])] for row in list(csv.reader(file))[1:]]
 
 
+def finish(agent: DiSPO, data: Transitions, folder: Path) -> DiSPO:
+    """Return a new `agent` fully trained, going on from the folder's checkpoint if it has one."""
+    config = agent.config
+    if (folder / storage.CHECKPOINT).exists():
+        agent = DiSPO.load(folder, str(agent.states.device), agent.phi)
+        print(f"{folder} has {agent.step:,} of its {config.steps:,} updates already")
+    if agent.step < config.steps:
+        train(agent, data, folder)
+    agent.config = config  # the planner may differ from the stored one
+    return agent
+
+
 def train(agent: DiSPO, data: Transitions, folder: Path) -> None:
     """Train to the end, from wherever `agent` stands. Checkpoints fall between rounds, where resuming is exact."""
     c, rows = agent.config, [row for row in losses(folder) if row[0] <= agent.step]

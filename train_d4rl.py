@@ -26,6 +26,8 @@ import storage
 from dispo import DiSPO
 from domains.task import Task
 
+Job = tuple[DiSPO, Path, dict[str, Any], Task | None]  # an agent, its folder, a description of the run, and what to do
+
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -72,8 +74,8 @@ def pick_device(name: str) -> str:
     return name
 
 
-def train(args: argparse.Namespace, device: str) -> tuple[DiSPO, Path, dict[str, Any]]:
-    """Find the data, and train into a run folder. Return the agent, the folder and a description of the run."""
+def train(args: argparse.Namespace, device: str) -> Job:
+    """Find the data, and train into a run folder."""
     storage.check_writable(args.out or Path("runs"))
     data, task, origin = sources.resolve(args.env, args.dataset, args.download)
     print(f"Data: {origin['data']}, {len(data):,} transitions")
@@ -81,23 +83,16 @@ def train(args: argparse.Namespace, device: str) -> tuple[DiSPO, Path, dict[str,
         print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
     own = {} if task is None else task.paper_settings if args.preset == "paper" else task.settings
     agent = DiSPO(data, replace(settings.PRESETS[args.preset or "cpu"], **{**own, **args.changes})).to(device)
-    new_task(args, task, agent)  # a bad goal or reward is found now, and not after training
+    asked = new_task(args, task, agent)  # a bad goal or reward is found now, and not after training
 
-    config = agent.config
-    run = origin | {"preset": args.preset or "cpu", "episodes": args.episodes, "settings": asdict(config)}
+    run = origin | {"preset": args.preset or "cpu", "episodes": args.episodes, "settings": asdict(agent.config)}
     folder = run_folder.claim(args.out, task.name if task else args.dataset.resolve().stem, run)
     if task is None or task.reward is None:
         run_folder.keep_labels(folder, data)
-    if (folder / storage.CHECKPOINT).exists():
-        agent = DiSPO.load(folder, device)
-        print(f"{folder} has {agent.step:,} of its {config.steps:,} updates already")
-    if agent.step < config.steps:
-        run_folder.train(agent, data, folder)
-    agent.config = config  # the planner may differ from the stored one
-    return agent, folder, run
+    return run_folder.finish(agent, data, folder), folder, run, asked
 
 
-def reopen(args: argparse.Namespace, device: str) -> tuple[DiSPO, Path, dict[str, Any]]:
+def reopen(args: argparse.Namespace, device: str) -> Job:
     shipped = args.load == Path("pretrained") and not (args.load / storage.CHECKPOINT).exists()
     folder = pretrained.FOLDER if shipped else args.load
     agent = DiSPO.load(folder, device)
@@ -110,7 +105,7 @@ def reopen(args: argparse.Namespace, device: str) -> tuple[DiSPO, Path, dict[str
         if fault := sources.wrong_world(agent.states.cpu().numpy(), agent.action_range.shape[1], task):
             raise ValueError(f"{folder}: {fault}")
         run |= {"env": task.name, "env_spec": {}}
-    return agent, folder, run
+    return agent, folder, run, new_task(args, sources.task_of(run), agent)
 
 
 def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task | None:
@@ -126,9 +121,8 @@ def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task 
     return task
 
 
-def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any]) -> None:
+def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
     """Infer w for the task, act with it, and write down what happened."""
-    task = new_task(args, sources.task_of(run), agent)
     states = agent.states.cpu().numpy()
     if task and task.reward:
         labels: np.ndarray | None = task.reward(states)

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import domains
 import plots
 from domains import antmaze, arm, hopper, kitchen
-from experiments.cells import DEPARTURES, GUIDANCE, OTHER_REWARDS, SEEDS
+from experiments.ablations import DEPARTURES
+from experiments.cells import OTHER_REWARDS, SEEDS
 
 Raw = dict[str, Any]
 
@@ -79,7 +80,7 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     base = raws["antmaze-medium-diverse-twin-0"]
     rows = [row(flags(off | {"steps": 1500}), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
     rows += [row("`planner=guided`", base, "guided")]
-    rows += [row(flags({"planner": "guided"} | off), base, name) for name, off in GUIDANCE.items()]
+    rows += [row("`planner=guided guided_particles=1`", base, "guided_particles")]
     return {"departures": table(["`--set`", "return", "success", "episodes", "training, core-min"], rows)}
 
 

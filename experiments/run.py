@@ -23,12 +23,24 @@ import sources
 import storage
 import transitions
 from dispo import DiSPO
+from domains import hopper, kitchen
 from domains.batch import cores
-from experiments import page
-from experiments.cells import CELLS, TABLES, Cell
-from experiments.clone import Clone
+from experiments import ablations, cells, comparison, page
+from experiments.cells import Cell
 from experiments.provenance import ROOT, provenance
 from settings import Config
+
+TABLES = {
+    "antmaze": cells.twin_cells(),
+    "baselines": comparison.cells(),
+    "ablations": ablations.paper_cells(),
+    "departures": ablations.departure_cells(),
+    "transfer": cells.transfer_cells(),
+    "hopper": cells.shared_cells("hopper", hopper.TASKS),
+    "arm": cells.arm_cells(),
+    "kitchen": cells.shared_cells("kitchen", kitchen.TASKS),
+}
+CELLS = {cell.name: cell for table in TABLES.values() for cell in table}
 
 
 def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
@@ -59,14 +71,13 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
         "transitions": len(data),
         "settings": asdict(config),
     }
-    folder, start = run_folder.claim(args.out / cell.name, cell.name, run | {"episodes": 0}), time.monotonic()
-    model: Clone | DiSPO
-    if cell.clone:
-        model, seconds = Clone(data, config), round(time.monotonic() - start, 1)
+    folder, start = run_folder.claim(args.out / cell.name, cell.name, run | {"episodes": 0}), time.process_time()
+    if cell.baseline:  # it keeps no checkpoint, so a stopped cell trains again
+        model, seconds = cell.baseline(data, config), round(time.process_time() - start, 1)
+        run["options"] = {name: getattr(x, "__name__", x) for name, x in cell.baseline.keywords.items()}
     else:
-        model = DiSPO.load(folder) if (folder / storage.CHECKPOINT).exists() else DiSPO(data, config)
-        run_folder.train(model, data, folder)
-        model.config, seconds = config, run_folder.seconds(folder) or 0
+        model = run_folder.finish(DiSPO(data, config, cell.phi(data, config) if cell.phi else None), data, folder)
+        seconds = run_folder.seconds(folder) or 0
     raw: dict[str, Any] = {"seed": cell.seed, **provenance(), **run, "train_seconds": seconds, "trials": {}}
     if raw_file.exists():
         raw = json.loads(raw_file.read_text())
@@ -104,22 +115,22 @@ def main(argv: list[str] | None = None) -> int:
     args.out = args.out or Path("runs/tables-d4rl" if args.d4rl else "runs/tables")
     if set(args.tables) - set(TABLES) or not (args.tables or args.cell or args.publish):
         parser.error(f"name some tables: {', '.join(TABLES)}")
-    cells = [cell for table in args.tables for cell in TABLES[table] if not is_done(cell, args.out)]
+    todo = [*{cell.name: cell for name in args.tables for cell in TABLES[name] if not is_done(cell, args.out)}.values()]
     if args.print:
-        print("\n".join(f"OMP_NUM_THREADS=1 python {shlex.join(command(cell, args))}" for cell in cells))
+        print("\n".join(f"OMP_NUM_THREADS=1 python {shlex.join(command(cell, args))}" for cell in todo))
         return 0
     try:
         if args.cell:
             run_cell(CELLS[args.cell], args)
             return 0
-        for cell in cells:
+        for cell in todo:
             source(cell, args)  # each dataset is recorded or fetched once, before its cells start
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
     args.out.mkdir(parents=True, exist_ok=True)
     pool = ThreadPoolExecutor(cores())
     try:
-        succeeded = all(list(pool.map(lambda cell: launch(cell, args), cells)))
+        succeeded = all(list(pool.map(lambda cell: launch(cell, args), todo)))
     except KeyboardInterrupt:
         pool.shutdown(cancel_futures=True)
         sys.exit("Stopped. The same command resumes.")

@@ -3,13 +3,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from conftest import ROOT, TINY
+from conftest import ROOT
 
 import domains
 import transitions
-from experiments import cells, page, run
-from experiments.clone import Clone
+from experiments import cells, page, run, trials
 
 
 def test_the_results_page_is_what_the_raw_files_give(tmp_path):
@@ -20,7 +18,7 @@ def test_the_results_page_is_what_the_raw_files_give(tmp_path):
 def test_a_cell_records_its_origin_and_resumes_at_the_missing_trial(monkeypatch, capsys, ant_file):
     Path("twins").mkdir()
     Path("twins/antmaze-umaze.hdf5").write_bytes(ant_file.read_bytes())
-    play, calls = partial(cells.play, replace(domains.task("antmaze-umaze"), steps=5), 2), []
+    play, calls = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2), []
     cell = cells.Cell("tiny", "antmaze-umaze", {"first": play}, seed=3, twin=True, settings={"steps": 2, "width": 8})
     longer = replace(cell, trials=dict.fromkeys(("first", "second"), lambda *_: calls.append(1) or {}))
     for version in (cell, longer):
@@ -33,9 +31,3 @@ def test_a_cell_records_its_origin_and_resumes_at_the_missing_trial(monkeypatch,
     assert (
         raw["seed"] == 3 and raw["data_hash"] == transitions.load(ant_file).digest and raw["commit"] and raw["hardware"]
     )
-
-
-def test_the_clone_copies_a_simple_behaviour():
-    s = np.random.default_rng(0).uniform(-1, 1, (500, 2))
-    clone = Clone(transitions.from_arrays(s, -0.8 * s, s), replace(TINY, steps=300, lr=1e-2))
-    assert np.abs(clone.act(s, steps=5) + 0.8 * s).mean() < 0.06

@@ -1,0 +1,84 @@
+"""DiSPO with one thing changed, on the medium twin: the paper's ablations, and this project's departures undone."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from experiments import other_features
+from experiments.cells import MEDIUM, PREFERENCES, RING, SEEDS, Cell
+from experiments.trials import Trial, play, play_timed
+from settings import Config
+from transitions import Transitions
+
+SHORT = {"steps": 1500}  # half of the maze's own
+ONE_STEP = {name: getattr(Config().one_step(), name) for name in ("lam", "refresh", "backup_steps", "ema")}
+
+
+def near_half(states: np.ndarray) -> np.ndarray:
+    """Mark the start's side of the medium maze's diagonal. The goal is in the other half's far corner."""
+    return states[:, 0] + states[:, 1] < 20
+
+
+def half_of_the_rows(data: Transitions) -> Transitions:
+    return data[np.random.default_rng(0).random(len(data)) < 0.5]
+
+
+def half_of_the_trajectories(data: Transitions) -> Transitions:
+    trajectory = np.append(0, np.cumsum(~data.continues[:-1]))
+    return data[np.random.default_rng(0).random(trajectory[-1] + 1)[trajectory] < 0.5]
+
+
+def without_the_goals_half(data: Transitions) -> Transitions:
+    return data[near_half(data.observations) & near_half(data.next_observations)]
+
+
+PLANNERS: dict[str, Trial] = {
+    "default": partial(play_timed, MEDIUM, 20),
+    "guided": partial(play_timed, MEDIUM, 20, planner="guided"),
+    "10": partial(play_timed, MEDIUM, 20, particles=10),
+    "100": partial(play_timed, MEDIUM, 20, particles=100),
+    "1000": partial(play_timed, MEDIUM, 10, particles=1000),
+}
+CHANGES: dict[str, dict[str, Any]] = {  # to a cell
+    **{f"fourier-{size}": {"settings": {"features": size}} for size in (64, 32, 16)},
+    "random": {"phi": other_features.Encoder},
+    "dynamics": {"phi": other_features.forward_dynamics},
+    "laplacian": {"phi": other_features.laplacian},
+    "half-trajectories": {"prepare": half_of_the_trajectories},
+    "half-rows": {"prepare": half_of_the_rows, "settings": ONE_STEP},  # no trajectory is left to follow
+    "near-half": {"prepare": without_the_goals_half},
+    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.99, 0.95, 0.9)},
+}
+DEPARTURES: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "lam": ONE_STEP,
+    "short_gamma": {"short_gamma": 0},
+    "plan_on_focus": {"plan_on_focus": False},
+    "still_weight": {"still_weight": 1},
+    "action_steps": {"action_steps": 10},
+    "components": {"components": 0},
+    "feature_kind": {"feature_kind": "network"},
+    "denoiser": {"denoiser": "unet", "width": 32, "plan_steps": 10, "action_steps": 10},
+    "bfloat16": {"bfloat16": False},
+}
+
+
+def paper_cells() -> list[Cell]:
+    cells = []
+    for seed in SEEDS:
+        cells.append(Cell(f"ablation-base-{seed}", MEDIUM.name, PLANNERS, seed, twin=True, settings=SHORT))
+        for name, change in CHANGES.items():
+            cell = Cell(f"ablation-{name}-{seed}", MEDIUM.name, {"default": partial(play, MEDIUM, 20)}, seed, twin=True)
+            cells.append(replace(cell, **change | {"settings": SHORT | change.get("settings", {})}))
+    return cells
+
+
+def departure_cells() -> list[Cell]:
+    trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 30)}
+    cells = [
+        Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off | SHORT)
+        for name, off in DEPARTURES.items()
+    ]
+    return [*cells, Cell("preference-without-still_weight", RING, PREFERENCES, settings={"still_weight": 1})]

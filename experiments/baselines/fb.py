@@ -1,0 +1,50 @@
+"""Forward-backward representations (Touati and Ollivier, 2021): learn the features too.
+
+F(s, a, z)·B(x) is fitted to how much policy z will visit the state x, relative to the data.
+"""
+
+import copy
+
+import torch
+from torch import Tensor
+from tqdm import trange
+
+from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample
+from experiments.baselines.successor import Successor, noisy, project
+from settings import Config
+from transitions import Transitions
+
+
+def contrast(error: Tensor, m: Tensor) -> Tensor:
+    """Return the mean of error² off the diagonal, less twice the mean of m on it, for matrices (..., n, n)."""
+    off = error.square().sum() - error.diagonal(0, -2, -1).square().sum()
+    return off / (error.numel() * (1 - 1 / error.shape[-1])) - 2 * m.diagonal(0, -2, -1).mean()
+
+
+def orthonormality(features: Tensor) -> Tensor:
+    """Return |E[B Bᵀ] - I|², up to a constant."""
+    gram = features @ features.T
+    return contrast(gram, gram)
+
+
+class FB(Successor):
+    def __init__(self, data: Transitions, c: Config, cloning: float = 0, ortho: float = 1, whole: bool = False) -> None:
+        """`cloning` holds the actor near the data's actions. B sees `focus` alone, unless `whole`."""
+        super().__init__(seeded_sample(data, c), data.actions.shape[1], c.features, c)
+        self.place = Sight(self.states, c, whole)
+        self.backward = Net(self.place.size, c.features, c)
+        old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
+        for _ in trange(c.steps, desc="FB", mininterval=1):
+            s, a, s_next = draw(data, c.batch)
+            x, x_next, b = self.see(s), self.see(s_next), self.encode(s_next)
+            z = self.tasks(b)
+            with torch.no_grad():
+                old_b = project(old_backward(self.place(s_next)))
+                onward = self.target(x_next, noisy(self.actor(x_next, z)), z).mean(0) @ old_b.T
+            m = self.critic(x, a, z) @ b.T  # (2, B, B): M[i, j] = F(s_i, a_i, z_i)·B(s'_j)
+            learner.step(contrast(m - c.gamma * onward, (1 - c.gamma) * m) + ortho * orthonormality(b))  # F is scaled
+            self.improve(x, a, z, cloning)
+            follow(old_backward, self.backward, c)
+
+    def encode(self, s: Tensor) -> Tensor:
+        return project(self.backward(self.place(s)))

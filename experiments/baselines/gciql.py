@@ -1,0 +1,69 @@
+"""Goal-conditioned IQL, in the value-only form that the paper takes from HIQL (Park et al., 2023).
+
+V(s, g) is an upper expectile of minus the discounted steps to g, and the actor clones the steps that raise it.
+A goal is a point in the `focus` columns, so a reward is heard only as "go to the best state".
+"""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import trange
+
+from domains.batch import Policy
+from domains.task import Reward
+from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last_rows, seeded_sample
+from settings import Config
+from transitions import Transitions
+
+
+class GCIQL:
+    def __init__(
+        self,
+        data: Transitions,
+        c: Config,
+        allowed: Callable[[np.ndarray], np.ndarray] = lambda states: np.ones(len(states), bool),
+        expectile: float = 0.9,
+        temperature: float = 3,
+        whole: bool = True,
+    ) -> None:
+        """Train on the goals that are `allowed`. Without `whole`, V sees only `focus`, like DiSPO's outcome model."""
+        self.states = seeded_sample(data, c)
+        self.see, self.place, view = (Sight(self.states, c, each) for each in (True, False, whole))
+        s, a, s_next = map(torch.tensor, (data.observations, data.actions, data.next_observations))
+        last, is_goal = last_rows(data), torch.tensor(allowed(data.observations))
+        pool = is_goal.nonzero()[:, 0]
+        value, self.actor = (
+            Twins(view.size + self.place.size, 1, c),
+            Net(self.see.size + self.place.size, a.shape[1], c, 3),
+        )
+        target, learner = copy.deepcopy(value), Learner(c, value, self.actor)
+
+        def or_random(goals: Tensor) -> Tensor:  # 30% of goals, and all that are not allowed, become random ones
+            keep = is_goal[goals] & (torch.rand(c.batch) > 0.3)
+            return torch.where(keep, goals, pool[torch.randint(len(pool), (c.batch,))])
+
+        for _ in trange(c.steps, desc="GC-IQL", mininterval=1):
+            rows = torch.randint(len(s), (c.batch,))
+            ahead = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
+            goals = or_random((rows + ahead).minimum(last[rows]))  # 20% this very state, 50% a later one
+            x, x_next, g, going = view(s[rows]), view(s_next[rows]), self.place(s[goals]), (goals != rows)[:, None]
+            with torch.no_grad():  # values are scaled by 1 - γ, to [-1, 0]
+                q = going * (c.gamma - 1 + c.gamma * target(x_next, g))  # (2, B, 1): r + γ m V(s', g)
+                weight = torch.where(q.amin(0) > target(x, g).mean(0), expectile, 1 - expectile)
+            value_loss = (weight * (q - value(x, g)).square()).mean()
+
+            g = self.place(s[or_random(rows + (torch.rand(c.batch) * (last[rows] - rows + 1)).long())])
+            with torch.no_grad():
+                advantage = (value(x_next, g) - value(x, g)).mean(0) / (1 - c.gamma)  # in steps saved
+            error = self.actor(self.see(s[rows]), g) - a[rows]
+            learner.step(value_loss + ((temperature * advantage).exp().clamp(max=100) * error.square()).mean())
+            follow(target, value, c)
+
+    def adapt(self, reward: Reward) -> Policy:
+        g = self.place(self.states[reward(self.states.numpy()).argmax()])
+        return lambda s: (
+            self.actor(self.see(torch.tensor(s).float()), g.expand(len(s), -1)).clamp(-1, 1).detach().numpy()
+        )

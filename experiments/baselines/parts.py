@@ -1,0 +1,102 @@
+"""What the baselines share. They are given all that DiSPO is: `focus`, its waves, and 10,000 labelled states."""
+
+import torch
+from torch import Tensor, nn
+
+from diffusion import precision
+from domains.task import Reward
+from features import FourierFeatures, Standardise, regress
+from settings import Config
+from transitions import Transitions
+
+
+def draw(data: Transitions, count: int) -> tuple[Tensor, ...]:
+    """Return (s, a, s') for random rows."""
+    rows = torch.randint(len(data), (count,)).numpy()
+    return tuple(torch.tensor(x[rows]) for x in (data.observations, data.actions, data.next_observations))
+
+
+def seeded_sample(data: Transitions, c: Config) -> Tensor:
+    """Seed the run, and return the very states that DiSPO keeps for this seed."""
+    torch.manual_seed(c.seed)
+    return draw(data, 10_000)[0]
+
+
+def last_rows(data: Transitions) -> Tensor:
+    """Return, for each row, the last row of its trajectory."""
+    ends = torch.tensor(~data.continues).nonzero()[:, 0]
+    return ends[torch.searchsorted(ends, torch.arange(len(data)))]
+
+
+def dispo_features(states: Tensor, c: Config) -> FourierFeatures:
+    return FourierFeatures(states, c.features // 4, c.features // 4, c.length_scale, c.focus)
+
+
+def reward_weights(phi: nn.Module, states: Tensor, reward: Reward) -> Tensor:
+    """Return w by DiSPO's regression, with a ridge that keeps w small enough not to magnify a network's errors."""
+    return torch.tensor(regress(phi(states), reward(states.numpy()), ridge=1e-4).w).float()
+
+
+class Sight(nn.Module):
+    """A network's input: the standardised state and waves across `focus`, or without `whole` the waves alone."""
+
+    def __init__(self, states: Tensor, c: Config, whole: bool = True) -> None:
+        super().__init__()
+        self.z, self.place, self.whole = (
+            Standardise(states),
+            FourierFeatures(states, 32, 0, c.length_scale, c.focus),
+            whole,
+        )
+        self.size = self(states[:1]).shape[1]
+
+    def forward(self, s: Tensor) -> Tensor:
+        return torch.cat([self.z(s).clamp(-10, 10), self.place(s)], -1) if self.whole else self.place(s)
+
+
+class Net(nn.Module):
+    """An MLP on its inputs side by side. The last layer is float32, since bfloat16 would round away an advantage."""
+
+    def __init__(self, inputs: int, outputs: int, c: Config, depth: int = 2) -> None:
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(inputs, c.width), nn.LayerNorm(c.width), nn.ReLU(True))
+        for _ in range(depth - 1):
+            self.body.extend([nn.Linear(c.width, c.width), nn.ReLU(True)])
+        self.head, self.bfloat16 = nn.Linear(c.width, outputs), c.bfloat16
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        with precision(inputs[0].device, self.bfloat16):
+            hidden = self.body(torch.cat(inputs, -1))
+        return self.head(hidden.float())
+
+
+class Twins(nn.ModuleList):
+    """Two critics, (B, ·) -> (2, B, outputs). Trusting the lower one curbs overestimation."""
+
+    def __init__(self, inputs: int, outputs: int, c: Config) -> None:
+        super().__init__(Net(inputs, outputs, c) for _ in range(2))
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return torch.stack([net(*inputs) for net in self])
+
+
+class Learner:
+    """AdamW with a warm-up and a cosine decay over `c.steps`. It changes only the modules that it is given."""
+
+    def __init__(self, c: Config, *modules: nn.Module) -> None:
+        self.weights = [x for module in modules for x in module.parameters()]
+        self.optimizer = torch.optim.AdamW(self.weights, fused=True)
+        self.schedule = torch.optim.lr_scheduler.OneCycleLR(
+            self.optimizer, c.lr, c.steps, pct_start=0.1, cycle_momentum=False
+        )
+
+    def step(self, loss: Tensor) -> None:
+        self.optimizer.zero_grad()
+        loss.backward(inputs=self.weights)
+        self.optimizer.step()
+        self.schedule.step()
+
+
+@torch.no_grad()
+def follow(target: nn.Module, live: nn.Module, c: Config) -> None:
+    """Move a target network τ = 1 - ema of the way to the one that learns."""
+    torch._foreach_lerp_(list[Tensor](target.parameters()), list[Tensor](live.parameters()), 1 - c.ema)

@@ -1,0 +1,84 @@
+"""What a model is put through. With its first arguments bound, a trial maps (model, data, seed) to figures."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import custom_tasks
+import evaluation
+from dispo import DiSPO
+from domains.batch import Episodes, Policy
+from domains.task import Task
+from experiments.baselines.clone import Clone
+from transitions import Transitions
+
+Figures = dict[str, Any]
+Trial = Callable[[Any, Transitions, int], Figures]
+
+
+def play(task: Task, episodes: int, model: Any, data: Transitions, seed: int, **planning: Any) -> Figures:
+    """Give DiSPO or a baseline the task's reward, and score it. `planning` changes DiSPO's planner."""
+    assert task.reward is not None
+    start, fit = time.process_time(), {}
+    if isinstance(model, DiSPO):
+        agent = copy.copy(model)
+        agent.config = replace(agent.config, **planning)
+        w, fit["r2"] = agent.fit_reward(agent.states, task.reward(agent.states.numpy()))
+        policy: Policy = partial(agent.act, w=w)
+    else:
+        policy = model.adapt(task.reward)
+    seconds, played = time.process_time() - start, evaluation.run(task, policy, episodes, seed)
+    return evaluation.summary(task, played) | fit | {"task_seconds": seconds}
+
+
+def play_timed(task: Task, episodes: int, agent: DiSPO, data: Transitions, seed: int, **planning: Any) -> Figures:
+    """Also time single actions, as a robot would ask for them."""
+    agent = copy.copy(agent)
+    agent.config = replace(agent.config, **planning)
+    w, start = agent.infer_task(agent.states, agent.states[:, 0]), time.process_time()
+    for state in agent.states[:200]:
+        agent.act(state, w)
+    return {"action_ms": (time.process_time() - start) / 200 * 1000} | play(task, episodes, agent, data, seed)
+
+
+def play_clone(
+    task: Task, episodes: int, played: list[Episodes], clone: Clone, data: Transitions, seed: int
+) -> Figures:
+    """Score the clone by its samples and by its mean, and keep the better. All of a cell's tasks share `played`."""
+    assert task.reward is not None
+    if not played:
+        played += [evaluation.run(task, clone.adapt(task.reward, steps), episodes, seed) for steps in (1, 10)]
+    paid = [task.reward(np.concatenate(run.states[:, 1:])).reshape(episodes, -1) for run in played]
+    runs = [run._replace(rewards=rewards) for run, rewards in zip(played, paid, strict=True)]
+    return max((evaluation.summary(task, run) for run in runs), key=lambda figures: figures["return_mean"])
+
+
+def references(task: Task, model: Any, data: Transitions, seed: int) -> Figures:
+    """Score doing nothing, and the data: its mean reward times an episode's steps, and its trajectories' success."""
+    assert task.reward is not None
+    still = evaluation.summary(task, evaluation.run(task, evaluation.stand_still(task), 5, seed))
+    paths = np.split(data.next_observations, np.flatnonzero(~data.continues)[:-1] + 1)
+    success = sum(float(np.sum(task.scores(path[None]).get("success", 0))) for path in paths) / len(paths)
+    mean = float(task.reward(data.next_observations).mean() * task.steps)
+    return still | {"data_return_mean": mean, "data_success_rate": success}
+
+
+def goal_map(task: Task, episodes: int, model: Any, data: Transitions, seed: int) -> Figures:
+    """Make each free cell's centre the goal in turn, for 400 steps."""
+    assert task.maze is not None
+    short, states = replace(task, steps=400), data.observations[::10]
+    goals = [custom_tasks.with_goal(short, task.maze.centre(cell), states) for cell in task.maze.cells()]
+    results = [play(goal, episodes, model, data, seed) for goal in goals]
+    means = {key: float(np.mean([x[key] for x in results])) for key in ("within_2m_rate", "task_seconds")}
+    return means | {"episodes": episodes * len(goals), "cells": [x["within_2m_rate"] for x in results]}
+
+
+def online(task: Task, agent: DiSPO, data: Transitions, seed: int) -> Figures:
+    steps, returns, fits = zip(*evaluation.adapt_online(agent, task, seed=seed), strict=True)
+    played = evaluation.run(task, partial(agent.act, w=fits[-1]), 50, seed)
+    return evaluation.summary(task, played) | {"steps": steps, "returns": returns}

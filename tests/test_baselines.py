@@ -1,0 +1,108 @@
+"""Every baseline must steer a point to a goal, so that a low score in the maze is no bug."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import transitions
+from experiments import other_features
+from experiments.baselines.clone import Clone
+from experiments.baselines.combo import COMBO
+from experiments.baselines.dynamics import Dynamics
+from experiments.baselines.fb import FB
+from experiments.baselines.gciql import GCIQL
+from experiments.baselines.mopo import MOPO
+from experiments.baselines.neighbours import Neighbours
+from experiments.baselines.parts import Sight, draw
+from experiments.baselines.ramp import RaMP
+from experiments.baselines.transformer import DecisionTransformer
+from experiments.baselines.usfa import USFA
+from features import regress
+from settings import Config
+
+SMALL = Config(width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=16, bfloat16=False)
+STEPS, GOALS = 20, np.array([[0.6, -0.5], [-0.5, 0.6]])
+
+
+def move(s, a):
+    return (s + 0.2 * a).clip(-1, 1)
+
+
+@pytest.fixture(scope="module")
+def point():
+    """Episodes that head, with much noise, for random places in a square."""
+    rng = np.random.default_rng(0)
+    s, aims = rng.uniform(-1, 1, (2, 600, 2))
+    rows = []
+    for _ in range(STEPS):
+        a = ((3 * (aims - s)).clip(-0.7, 0.7) + rng.normal(0, 0.4, s.shape)).clip(-1, 1)
+        rows.append((s, a, s := move(s, a)))
+    return transitions.from_arrays(*(np.stack(column, 1).reshape(-1, 2) for column in zip(*rows, strict=True)))
+
+
+def miss(model, goal):
+    """The mean distance from the goal at the end. Standing still gives 1.0."""
+    policy = model.adapt(lambda s: np.exp(-np.square(s - goal).sum(-1)))
+    s = np.random.default_rng(1).uniform(-1, 1, (50, 2))
+    for _ in range(STEPS):
+        s = move(s, policy(s))
+    return np.linalg.norm(s - goal, axis=1).mean()
+
+
+ZERO_SHOT = {
+    "neighbours": partial(Neighbours, k=50),
+    "usfa": USFA,
+    "fb": FB,
+    "fb with cloning": partial(FB, cloning=0.1),
+    "ramp": partial(RaMP, horizon=3),
+    "gciql": GCIQL,
+}
+RETRAINED = {
+    "mopo": partial(MOPO, caution=0.5, dynamics_steps=150),
+    "combo": partial(COMBO, caution=0.5, dynamics_steps=150),
+    "transformer": partial(DecisionTransformer, context=2, quantile=0.99),
+}
+
+
+@pytest.mark.parametrize("name", ZERO_SHOT)
+def test_one_model_reaches_opposite_goals(point, name):
+    model = ZERO_SHOT[name](point, SMALL)
+    assert max(miss(model, goal) for goal in GOALS) < 0.25
+
+
+@pytest.mark.parametrize("name", RETRAINED)
+def test_a_policy_trained_for_a_goal_reaches_it(point, name):
+    assert miss(RETRAINED[name](point, SMALL), GOALS[0]) < 0.25
+
+
+def test_gciql_reaches_only_the_goals_it_was_allowed(point):
+    model = GCIQL(point, SMALL, allowed=lambda s: s[:, 0] > 0.3)
+    assert miss(model, GOALS[0]) < 0.25 and miss(model, GOALS[1]) > 0.5
+
+
+def test_the_clone_copies_a_simple_behaviour():
+    s = np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    clone = Clone(transitions.from_arrays(s, -0.8 * s, s), replace(SMALL, steps=300, lr=1e-2, action_steps=5))
+    assert np.abs(clone.adapt(None)(s) + 0.8 * s).mean() < 0.06
+
+
+def test_the_dynamics_model_predicts_a_step(point):
+    s, a, s_next = draw(point, 1000)
+    guess, _ = Dynamics(point, SMALL, Sight(s, SMALL), steps=150).step(s, a)
+    assert (guess - s_next).abs().mean() < 0.2 * (s - s_next).abs().mean()
+
+
+def test_learned_features_keep_what_their_loss_asks_for():
+    """One column drifts, and seven are fresh noise at every step. Both losses should keep the first."""
+    rng = np.random.default_rng(0)
+    s, s_next = rng.normal(size=(2, 5000, 8))
+    s_next[:, 0] = s[:, 0] + 0.01
+    data, c = transitions.from_arrays(s, s[:, 1:2], s_next), replace(SMALL, features=4, steps=300)
+    kinds = other_features.forward_dynamics, other_features.laplacian
+    for learn in kinds:
+        assert regress(learn(data, c)(torch.tensor(data.observations)), s[:, 0]).r2 > 0.8
+    with pytest.warns(UserWarning, match="cannot express"):
+        regress(other_features.Encoder(data, c)(torch.tensor(data.observations)), s[:, 0])
