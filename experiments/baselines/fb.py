@@ -28,10 +28,10 @@ def orthonormality(features: Tensor) -> Tensor:
 
 
 class FB(Successor):
-    def __init__(self, data: Transitions, c: Config, cloning: float = 0, ortho: float = 1, whole: bool = False) -> None:
-        """`cloning` holds the actor near the data's actions. B sees `focus` alone, unless `whole`."""
+    def __init__(self, data: Transitions, c: Config, cloning: float = 0) -> None:
+        """`cloning` holds the actor near the data's actions. B sees `focus` alone."""
         super().__init__(seeded_sample(data, c), data.actions.shape[1], c.features, c)
-        self.place = Sight(self.states, c, whole)
+        self.place = Sight(self.states, c, whole=False)
         self.backward = Net(self.place.size, c.features, c)
         old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
         for _ in trange(c.steps, desc="FB", mininterval=1):
@@ -42,7 +42,7 @@ class FB(Successor):
                 old_b = project(old_backward(self.place(s_next)))
                 onward = self.target(x_next, noisy(self.actor(x_next, z)), z).mean(0) @ old_b.T
             m = self.critic(x, a, z) @ b.T  # (2, B, B): M[i, j] = F(s_i, a_i, z_i)·B(s'_j)
-            learner.step(contrast(m - c.gamma * onward, (1 - c.gamma) * m) + ortho * orthonormality(b))  # F is scaled
+            learner.step(contrast(m - c.gamma * onward, (1 - c.gamma) * m) + orthonormality(b))  # F is scaled by 1 - γ
             self.improve(x, a, z, cloning)
             follow(old_backward, self.backward, c)
 

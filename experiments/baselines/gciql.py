@@ -18,6 +18,8 @@ from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last
 from settings import Config
 from transitions import Transitions
 
+EXPECTILE = 0.9
+
 
 class GCIQL:
     def __init__(
@@ -25,18 +27,20 @@ class GCIQL:
         data: Transitions,
         c: Config,
         allowed: Callable[[np.ndarray], np.ndarray] = lambda states: np.ones(len(states), bool),
-        expectile: float = 0.9,
         temperature: float = 3,
-        whole: bool = True,
+        ahead: int = 1,
     ) -> None:
-        """Train on the goals that are `allowed`. Without `whole`, V sees only `focus`, like DiSPO's outcome model."""
+        """Train on the goals that are `allowed`. V sees only `focus`, like DiSPO's outcome model.
+
+        An action is judged by the state `ahead` steps later. HIQL's is 1, where an ant's momentum drowns the action.
+        """
         self.states = seeded_sample(data, c)
-        self.see, self.place, view = (Sight(self.states, c, each) for each in (True, False, whole))
+        self.see, self.place = Sight(self.states, c), Sight(self.states, c, whole=False)
         s, a, s_next = map(torch.tensor, (data.observations, data.actions, data.next_observations))
         last, is_goal = last_rows(data), torch.tensor(allowed(data.observations))
         pool = is_goal.nonzero()[:, 0]
         value, self.actor = (
-            Twins(view.size + self.place.size, 1, c),
+            Twins(2 * self.place.size, 1, c),
             Net(self.see.size + self.place.size, a.shape[1], c, 3),
         )
         target, learner = copy.deepcopy(value), Learner(c, value, self.actor)
@@ -47,17 +51,23 @@ class GCIQL:
 
         for _ in trange(c.steps, desc="GC-IQL", mininterval=1):
             rows = torch.randint(len(s), (c.batch,))
-            ahead = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
-            goals = or_random((rows + ahead).minimum(last[rows]))  # 20% this very state, 50% a later one
-            x, x_next, g, going = view(s[rows]), view(s_next[rows]), self.place(s[goals]), (goals != rows)[:, None]
+            later = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
+            goals = or_random((rows + later).minimum(last[rows]))  # 20% this very state, 50% a later one
+            x, x_next, g, going = (
+                self.place(s[rows]),
+                self.place(s_next[rows]),
+                self.place(s[goals]),
+                (goals != rows)[:, None],
+            )
             with torch.no_grad():  # values are scaled by 1 - γ, to [-1, 0]
                 q = going * (c.gamma - 1 + c.gamma * target(x_next, g))  # (2, B, 1): r + γ m V(s', g)
-                weight = torch.where(q.amin(0) > target(x, g).mean(0), expectile, 1 - expectile)
+                weight = torch.where(q.amin(0) > target(x, g).mean(0), EXPECTILE, 1 - EXPECTILE)
             value_loss = (weight * (q - value(x, g)).square()).mean()
 
             g = self.place(s[or_random(rows + (torch.rand(c.batch) * (last[rows] - rows + 1)).long())])
             with torch.no_grad():
-                advantage = (value(x_next, g) - value(x, g)).mean(0) / (1 - c.gamma)  # in steps saved
+                advantage = value(self.place(s_next[(rows + ahead - 1).minimum(last[rows])]), g) - value(x, g)
+                advantage = advantage.mean(0) / (1 - c.gamma) / ahead  # in steps saved, for each step taken
             error = self.actor(self.see(s[rows]), g) - a[rows]
             learner.step(value_loss + ((temperature * advantage).exp().clamp(max=100) * error.square()).mean())
             follow(target, value, c)

@@ -21,9 +21,9 @@ ROLLOUT, STARTS, EVERY = 5, 4000, 250  # steps of a rollout, rollouts in a round
 class ModelBased:
     real: float  # the share of a batch that comes from the data
 
-    def __init__(self, data: Transitions, c: Config, caution: float, dynamics_steps: int, scale: float = 1) -> None:
-        """`caution` weighs each method's pessimism. Rewards are brought to a spread of `scale`."""
-        self.data, self.c, self.caution, self.scale = data, c, caution, scale
+    def __init__(self, data: Transitions, c: Config, caution: float, dynamics_steps: int) -> None:
+        """`caution` weighs each method's pessimism. Rewards are brought to unit spread."""
+        self.data, self.c, self.caution = data, c, caution
         self.states = parts.seeded_sample(data, c)
         self.phi, self.see = parts.dispo_features(self.states, c), parts.Sight(self.states, c)
         self.dynamics = Dynamics(data, c, self.see, dynamics_steps)
@@ -34,7 +34,7 @@ class ModelBased:
 
     def q(self, x: Tensor, a: Tensor, target: bool = False) -> Tensor:  # (2, ...)
         """The nets give (1 - γ) Q, which has the size of a reward."""
-        return (self.target if target else self.critic)(x, a)[..., 0] * self.scale / (1 - self.c.gamma)
+        return (self.target if target else self.critic)(x, a)[..., 0] / (1 - self.c.gamma)
 
     def sample(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return a ~ π(· | s), a Gaussian squashed by tanh, and log π(a | s)."""
@@ -67,7 +67,7 @@ class ModelBased:
                 imagined = [torch.cat(column) for column in zip(*rounds, strict=True)]
             rows, real = torch.randint(len(imagined[0]), (c.batch - n,)), (*parts.draw(self.data, n), torch.zeros(n))
             s, a, s_next, doubt = (torch.cat([one, other[rows]]) for one, other in zip(real, imagined, strict=True))
-            x, r = self.see(s), (self.phi(s_next) @ w - mean) / spread * self.scale
+            x, r = self.see(s), (self.phi(s_next) @ w - mean) / spread
             critics.step(self.critic_loss(x, a, r, self.see(s_next), doubt))
             action, log_pi = self.sample(x)
             actors.step((self.alpha * log_pi - self.q(x, action).amin(0)).mean())

@@ -32,9 +32,9 @@ def dispo_features(states: Tensor, c: Config) -> FourierFeatures:
     return FourierFeatures(states, c.features // 4, c.features // 4, c.length_scale, c.focus)
 
 
-def reward_weights(phi: nn.Module, states: Tensor, reward: Reward) -> Tensor:
-    """Return w by DiSPO's regression, with a ridge that keeps w small enough not to magnify a network's errors."""
-    return torch.tensor(regress(phi(states), reward(states.numpy()), ridge=1e-4).w).float()
+def reward_weights(phi: nn.Module, states: Tensor, reward: Reward, ridge: float = 1e-4) -> Tensor:
+    """Return w by DiSPO's regression, with a ridge: a large w would magnify a network's errors."""
+    return torch.tensor(regress(phi(states), reward(states.numpy()), ridge).w).float()
 
 
 class Sight(nn.Module):
@@ -61,10 +61,10 @@ class Net(nn.Module):
         self.body = nn.Sequential(nn.Linear(inputs, c.width), nn.LayerNorm(c.width), nn.ReLU(True))
         for _ in range(depth - 1):
             self.body.extend([nn.Linear(c.width, c.width), nn.ReLU(True)])
-        self.head, self.bfloat16 = nn.Linear(c.width, outputs), c.bfloat16
+        self.head, self.fast = nn.Linear(c.width, outputs), c.bfloat16
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        with precision(inputs[0].device, self.bfloat16):
+        with precision(inputs[0].device, self.fast):
             hidden = self.body(torch.cat(inputs, -1))
         return self.head(hidden.float())
 

@@ -70,7 +70,7 @@ class RaMP:
         return (first + self.ahead).minimum(self.last[first])
 
     def adapt(self, reward: Reward) -> Policy:
-        w = reward_weights(self.phi, self.states, reward) * self.scale
+        w = reward_weights(self.phi, self.states, reward, ridge=1e-2) * self.scale
 
         @torch.no_grad()
         def policy(states: np.ndarray) -> np.ndarray:

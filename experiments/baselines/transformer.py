@@ -22,7 +22,7 @@ class Transformer(nn.Module):
     def __init__(self, S: int, A: int, longest: int, c: Config) -> None:
         super().__init__()
         self.embed = nn.ModuleList(nn.Linear(size, c.width) for size in (1, S, A))
-        self.clock, self.bfloat16 = nn.Embedding(longest, c.width), c.bfloat16
+        self.clock, self.fast = nn.Embedding(longest, c.width), c.bfloat16
         nn.init.normal_(self.clock.weight, std=0.02)
         self.blocks = nn.ModuleList(
             nn.TransformerEncoderLayer(c.width, 1, 2 * c.width, 0, batch_first=True, norm_first=True) for _ in range(2)
@@ -31,7 +31,7 @@ class Transformer(nn.Module):
 
     def forward(self, to_go: Tensor, x: Tensor, a: Tensor, t: Tensor) -> Tensor:
         """Read (return, state, action) for T steps, each (B, T, ·), and guess every action from what came before it."""
-        with precision(x.device, self.bfloat16):
+        with precision(x.device, self.fast):
             tokens = torch.stack([embed(part) for embed, part in zip(self.embed, (to_go, x, a), strict=True)], 2)
             h = (tokens + self.clock(t.clamp(max=self.clock.num_embeddings - 1))[..., None, :].to(tokens)).flatten(1, 2)
             for block in self.blocks:

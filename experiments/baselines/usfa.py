@@ -4,18 +4,16 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from experiments.baselines.parts import Learner, draw, seeded_sample
+from experiments.baselines.parts import Learner, dispo_features, draw, seeded_sample
 from experiments.baselines.successor import Successor, noisy, project
-from features import FourierFeatures
 from settings import Config
 from transitions import Transitions
 
 
 class USFA(Successor):
-    def __init__(self, data: Transitions, c: Config, whole: bool = True, scalar: bool = True) -> None:
-        """φ is DiSPO's, or without `whole` all across `focus`. The `scalar` loss fits F·z, and the other all of F."""
-        states, single = seeded_sample(data, c), c.features // 4 * whole
-        self.phi = FourierFeatures(states, c.features // 2 - single, single, c.length_scale, c.focus)
+    def __init__(self, data: Transitions, c: Config) -> None:
+        states = seeded_sample(data, c)
+        self.phi = dispo_features(states, c)
         self.mean = self.phi(states).mean(0)
         super().__init__(states, data.actions.shape[1], len(self.mean) - 1, c)
         learner = Learner(c, self.critic)
@@ -27,7 +25,7 @@ class USFA(Successor):
                 onward = self.target(x_next, noisy(self.actor(x_next, z)), z)  # (2, B, d)
                 lower = onward[(onward * z).sum(-1).argmin(0), torch.arange(c.batch)]  # one head's whole vector
             error = self.critic(x, a, z) - ((1 - c.gamma) * phi + c.gamma * lower)  # F is scaled by 1 - γ
-            learner.step(((error * z).sum(-1) if scalar else error).square().mean())
+            learner.step((error * z).sum(-1).square().mean())  # only the error in Q = F·z counts
             self.improve(x, a, z)
 
     def encode(self, s: Tensor) -> Tensor:
