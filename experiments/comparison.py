@@ -30,7 +30,7 @@ class Entry(NamedTuple):
 SUCCESSOR = {"width": 192, "batch": 256, "lr": 1e-3, "gamma": 0.99, "ema": 0.95}
 GOALS = {"steps": 6000, "width": 256, "batch": 512, "ema": 0.8}
 SAC = {"width": 256, "batch": 256, "gamma": 0.95, "ema": 0.9}
-IQL = partial(GCIQL, temperature=5, ahead=25)
+IQL = partial(GCIQL, temperature=8, ahead=50)
 ENTRIES = {
     "clone": Entry("behaviour cloning", "", partial(Clone), {"steps": 7600, "action_steps": 10}),
     "neighbours": Entry("nearest neighbours", "308 ± 20", partial(Neighbours, k=10, stretch=5), {"gamma": 0.99}),
