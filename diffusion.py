@@ -57,12 +57,12 @@ class Diffusion(nn.Module):
         self.net, self.predict = net, predict
         self.register_buffer("alpha_bar", alpha_bar, persistent=False)
 
-    def loss(self, x0: Tensor, c: Tensor, only_first: bool = False) -> Tensor:
+    def loss(self, x0: Tensor, c: Tensor, pure_noise: bool = False) -> Tensor:
         """Return the denoising loss, a stand-in for -log p(x0 | c).
 
-        A sampler of one step asks only about pure noise, and gets the mean of p. `only_first` trains just that.
+        A sampler of one step asks only about pure noise, and gets the mean of p. `pure_noise` trains just that.
         """
-        t, eps = torch.randint(T - 1 if only_first else 0, T, (len(x0),), device=x0.device), torch.randn_like(x0)
+        t, eps = torch.randint(T - 1 if pure_noise else 0, T, (len(x0),), device=x0.device), torch.randn_like(x0)
         alpha, sigma = self.alpha_bar[t, None].sqrt(), (1 - self.alpha_bar[t, None]).sqrt()  # (B, 1)
         output = self.net(alpha * x0 + sigma * eps, t, self.net.embed(c))
         # An error in x_0 is about σ times the error in ε, so dividing by σ gives every level a like weight.

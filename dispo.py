@@ -95,7 +95,7 @@ class DiSPO(nn.Module):
         a = (2 * a - low - high) / (high - low).clamp(min=1e-12)  # to [-1, 1]
         with precision(s.device, c.bfloat16):
             outcome_loss = self.live_outcome.loss(self.space.encode(psi), condition)
-            readout_loss = self.live_readout.loss(a, cue, only_first=c.action_steps == 1)
+            readout_loss = self.live_readout.loss(a, cue, pure_noise=c.action_steps == 1)
         if not torch.isfinite(loss := outcome_loss + readout_loss):
             raise FloatingPointError(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
         live = self.optimizer.param_groups[0]

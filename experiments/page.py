@@ -2,49 +2,17 @@
 
 import contextlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import domains
 import plots
-from domains import antmaze, arm, hopper, kitchen
-from experiments.ablations import DEPARTURES
-from experiments.cells import OTHER_REWARDS, SEEDS
-
-Raw = dict[str, Any]
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
-
-
-def seeds(raws: dict[str, Raw], name: str) -> list[Raw]:
-    """Return the cells of seed 0, and of the other seeds as far as they have been run."""
-    return [raws[f"{name}-{seed}"] for seed in SEEDS if seed == 0 or f"{name}-{seed}" in raws]
-
-
-def over(cells: list[Raw], trial: str, key: str = "return_mean", each: bool = False) -> str:
-    """Format a figure as its mean ± standard deviation over seeds, and with `each` every seed's too."""
-    values = np.array([cell["trials"][trial][key] for cell in cells]) * (100 if key.endswith("rate") else 1)
-    unit, single = "%" * key.endswith("rate"), f" ({', '.join(f'{value:.0f}' for value in values)})" * each
-    return (
-        f"{values.mean():.0f}{unit}"
-        if len(cells) == 1
-        else f"{values.mean():.0f} ± {values.std(ddof=1):.0f}{unit}{single}"
-    )
-
-
-def score(trial: Raw) -> str:
-    """Format one trial's return ± its standard error over episodes."""
-    return f"{trial['return_mean']:.0f} ± {trial['return_std'] / trial['episodes'] ** 0.5:.0f}"
-
-
-def minutes(cells: list[Raw]) -> str:
-    return f"{np.mean([cell['train_seconds'] for cell in cells]) / 60:.1f}"
+from domains import arm, hopper, kitchen
+from experiments import page_comparisons
+from experiments.cells import OTHER_REWARDS, PREFERENCES
+from experiments.layout import Raw, goal_map, minutes, over, score, seeds, table
 
 
 def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -69,31 +37,10 @@ def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     return {"mazes": table(header, rows), "planners": table(["data", "shooting", "guided"], guided)}
 
 
-def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    def row(label: str, cell: Raw, trial: str) -> list[str]:
-        figures = cell["trials"][trial]
-        return [label, score(figures), f"{figures['success_rate']:.0%}", figures["episodes"], minutes([cell])]
-
-    def flags(changes: Raw) -> str:
-        return "`" + " ".join(f"{name}={value}" for name, value in changes.items()) + "`"
-
-    base = raws["antmaze-medium-diverse-twin-0"]
-    rows = [row(flags(off | {"steps": 1500}), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
-    rows += [row("`planner=guided`", base, "guided")]
-    rows += [row("`planner=guided guided_particles=1`", base, "guided_particles")]
-    return {"departures": table(["`--set`", "return", "success", "episodes", "training, core-min"], rows)}
-
-
 def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    umaze, ours, clone, ring = (
-        raws[name]["trials"] for name in ("umaze-0", "medium-0", "medium-clone-0", "preference-0")
-    )
+    umaze, ours, clone = (raws[name]["trials"] for name in ("umaze-0", "medium-0", "medium-clone-0"))
     figure = Figure((4.6, 4.2), layout="constrained")
-    plots.walls(ax := figure.subplots(), antmaze.MEDIUM, "Share of episodes within 2 m of each goal")
-    for cell, rate in zip(antmaze.MEDIUM.cells(), ours["goal map"]["cells"], strict=True):
-        x, y = antmaze.MEDIUM.centre(cell)
-        ax.pcolormesh([x - 2, x + 2], [y - 2, y + 2], [[rate]], cmap="Blues", vmin=0, vmax=1.8)
-        ax.text(x, y, f"{rate:.0%}", ha="center", va="center")
+    goal_map(figure.subplots(), ours["goal map"]["cells"], "Share of episodes within 2 m of each goal")
     plots.save(figure, folder / "goal_map.png")
     online, offline = umaze["online"], umaze["default"]
     plots.save(plots.online_curve(online["steps"], online["returns"], offline["return_mean"]), folder / "online.png")
@@ -106,14 +53,10 @@ def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         + [f"{ours[name]['r2']:.2f}", *shares(ours[name], "within_2m", "hazard")]
         for name in OTHER_REWARDS
     ]
+    ring, keys = seeds(raws, "preference"), ("return_mean", "asked_way_rate", "within_2m_rate", "success_rate")
     ways = [
-        [
-            way,
-            score(trial),
-            *shares(trial, "asked_way", "within_2m", "success"),
-            domains.task(f"antmaze-preference-{way}").paper,
-        ]
-        for way, trial in ring.items()
+        [way, *(over(ring, way, key) for key in keys), domains.task(f"antmaze-preference-{way}").paper]
+        for way in PREFERENCES
     ]
     fits = [
         [name, score(trial), *shares(trial, "success"), trial["episodes"]]
@@ -181,7 +124,7 @@ def write(raw_folder: Path, folder: Path) -> Path:
     """Fill in page.md. A section whose cells are not all there is left out."""
     raws = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(raw_folder.glob("*.json"))}
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
-    for build in (mazes, departures, transfer, hoppers, arms, kitchens, speed):
+    for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
         with contextlib.suppress(KeyError):
             parts |= build(raws, folder)
     sections = []

@@ -1,0 +1,50 @@
+"""Turn raw figures into Markdown tables and goal maps."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+import plots
+from domains.antmaze import MEDIUM
+from experiments.cells import SEEDS
+
+Raw = dict[str, Any]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def seeds(raws: dict[str, Raw], name: str) -> list[Raw]:
+    """Return the cells of seed 0, and of the other seeds as far as they have been run."""
+    return [raws[f"{name}-{seed}"] for seed in SEEDS if seed == 0 or f"{name}-{seed}" in raws]
+
+
+def over(cells: list[Raw], trial: str, key: str = "return_mean", each: bool = False) -> str:
+    """Format a figure as its mean ± standard deviation over seeds, and with `each` every seed's too."""
+    values = np.array([cell["trials"][trial][key] for cell in cells]) * (100 if key.endswith("rate") else 1)
+    unit, single = "%" * key.endswith("rate"), f" ({', '.join(f'{value:.0f}' for value in values)})" * each
+    return (
+        f"{values.mean():.0f}{unit}"
+        if len(cells) == 1
+        else f"{values.mean():.0f} ± {values.std(ddof=1):.0f}{unit}{single}"
+    )
+
+
+def score(trial: Raw) -> str:
+    """Format one trial's return ± its standard error over episodes."""
+    return f"{trial['return_mean']:.0f} ± {trial['return_std'] / trial['episodes'] ** 0.5:.0f}"
+
+
+def minutes(cells: list[Raw]) -> str:
+    return f"{np.mean([cell['train_seconds'] for cell in cells]) / 60:.1f}"
+
+
+def goal_map(ax: Axes, rates: Sequence[float], title: str) -> None:
+    plots.walls(ax, MEDIUM, title)
+    for cell, rate in zip(MEDIUM.cells(), rates, strict=True):
+        x, y = MEDIUM.centre(cell)
+        ax.pcolormesh([x - 2, x + 2], [y - 2, y + 2], [[rate]], cmap="Blues", vmin=0, vmax=1.8)
+        ax.text(x, y, f"{rate:.0%}", ha="center", va="center", size=8)
