@@ -1,6 +1,5 @@
 """The baselines' cells, with the settings that did best on seed 100. `steps` fills DiSPO's training time."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,24 +52,34 @@ ENTRIES = {
     ),
 }
 STITCHING = arm.TASKS[0]
-ON_THE_ARM: dict[str, dict[str, Any]] = {"ramp": {"steps": 6400, "gamma": 0.9}, "transformer": {"steps": 1400}}
+# Changes to an entry's (options, settings) for the other two tasks.
+ON_THE_RING = {
+    "combo": ({"caution": 3}, {"gamma": 0.97, "length_scale": 0.5}),
+    "oracle": ({"temperature": 15, "ahead": 25}, {"gamma": 0.995, "length_scale": 0.5}),
+}
+ON_THE_ARM: dict[str, tuple[dict, dict]] = {
+    "ramp": ({}, {"steps": 6400, "gamma": 0.9}),
+    "transformer": ({}, {"steps": 1400}),
+}
 
 
 def cells() -> list[Cell]:
     ours = {f"{name}-{seed}" for name in (f"{MEDIUM.name}-twin", "preference", STITCHING.name) for seed in SEEDS}
     result = [cell for cell in twin_cells() + transfer_cells() + arm_cells() if cell.name in ours]
+    elsewhere: list[tuple[str, str, dict[str, Trial], dict]] = [
+        ("preference", RING, PREFERENCES, ON_THE_RING),
+        (STITCHING.name, STITCHING.name, {STITCHING.name: partial(play, STITCHING, 100)}, ON_THE_ARM),
+    ]
     for seed in SEEDS:
         for name, entry in ENTRIES.items():
             trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 100)}
             if entry.transfers:
                 trials["goal map"] = partial(goal_map, MEDIUM, 2)
-            cell = Cell(f"baseline-{name}-{seed}", MEDIUM.name, trials, seed, True, entry.settings, entry.method)
-            result.append(cell)
-            if name in ("combo", "oracle"):
-                result.append(replace(cell, name=f"preference-{name}-{seed}", env=RING, trials=PREFERENCES, twin=False))
-            if name in ON_THE_ARM:
-                trials, settings = {STITCHING.name: partial(play, STITCHING, 100)}, entry.settings | ON_THE_ARM[name]
-                result.append(
-                    Cell(f"{STITCHING.name}-{name}-{seed}", STITCHING.name, trials, seed, False, settings, entry.method)
-                )
+            result.append(
+                Cell(f"baseline-{name}-{seed}", MEDIUM.name, trials, seed, True, entry.settings, entry.method)
+            )
+        for prefix, env, trials, changes in elsewhere:
+            for name, (options, changed) in changes.items():
+                method, settings = partial(ENTRIES[name].method, **options), ENTRIES[name].settings | changed
+                result.append(Cell(f"{prefix}-{name}-{seed}", env, trials, seed, settings=settings, baseline=method))
     return result
