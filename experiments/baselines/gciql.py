@@ -39,10 +39,8 @@ class GCIQL:
         s, a, s_next = map(torch.tensor, (data.observations, data.actions, data.next_observations))
         last, is_goal = last_rows(data), torch.tensor(allowed(data.observations))
         pool = is_goal.nonzero()[:, 0]
-        value, self.actor = (
-            Twins(2 * self.place.size, 1, c),
-            Net(self.see.size + self.place.size, a.shape[1], c, 3),
-        )
+        value = Twins(2 * self.place.size, 1, c)
+        self.actor = Net(self.see.size + self.place.size, a.shape[1], c, 3)
         target, learner = copy.deepcopy(value), Learner(c, value, self.actor)
 
         def or_random(goals: Tensor) -> Tensor:  # 30% of goals, and all that are not allowed, become random ones
@@ -53,12 +51,8 @@ class GCIQL:
             rows = torch.randint(len(s), (c.batch,))
             later = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
             goals = or_random((rows + later).minimum(last[rows]))  # 20% this very state, 50% a later one
-            x, x_next, g, going = (
-                self.place(s[rows]),
-                self.place(s_next[rows]),
-                self.place(s[goals]),
-                (goals != rows)[:, None],
-            )
+            x, x_next, g = self.place(s[rows]), self.place(s_next[rows]), self.place(s[goals])
+            going = (goals != rows)[:, None]
             with torch.no_grad():  # values are scaled by 1 - γ, to [-1, 0]
                 q = going * (c.gamma - 1 + c.gamma * target(x_next, g))  # (2, B, 1): r + γ m V(s', g)
                 weight = torch.where(q.amin(0) > target(x, g).mean(0), EXPECTILE, 1 - EXPECTILE)
@@ -74,6 +68,9 @@ class GCIQL:
 
     def adapt(self, reward: Reward) -> Policy:
         g = self.place(self.states[reward(self.states.numpy()).argmax()])
-        return lambda s: (
-            self.actor(self.see(torch.tensor(s).float()), g.expand(len(s), -1)).clamp(-1, 1).detach().numpy()
-        )
+
+        @torch.no_grad()
+        def policy(states: np.ndarray) -> np.ndarray:
+            return self.actor(self.see(torch.tensor(states).float()), g.expand(len(states), -1)).clamp(-1, 1).numpy()
+
+        return policy

@@ -42,11 +42,8 @@ class Sight(nn.Module):
 
     def __init__(self, states: Tensor, c: Config, whole: bool = True) -> None:
         super().__init__()
-        self.z, self.place, self.whole = (
-            Standardise(states),
-            FourierFeatures(states, 32, 0, c.length_scale, c.focus),
-            whole,
-        )
+        self.z, self.whole = Standardise(states), whole
+        self.place = FourierFeatures(states, 32, 0, c.length_scale, c.focus)
         self.size = self(states[:1]).shape[1]
 
     def forward(self, s: Tensor) -> Tensor:

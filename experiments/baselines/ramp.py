@@ -23,11 +23,8 @@ class Member(nn.Module):
     def __init__(self, S: int, plan_size: int, d: int, c: Config) -> None:
         super().__init__()
         self.state = nn.Sequential(nn.Linear(S, 2 * c.width), nn.ReLU(True), nn.Linear(2 * c.width, c.width))
-        self.plan, self.mix, self.head = (
-            nn.Linear(plan_size, c.width),
-            nn.Linear(c.width, c.width),
-            nn.Linear(c.width, d),
-        )
+        self.plan, self.mix = nn.Linear(plan_size, c.width), nn.Linear(c.width, c.width)
+        self.head = nn.Linear(c.width, d)
 
     def forward(self, x: Tensor, plans: Tensor) -> Tensor:
         return self.mix((self.state(x) + self.plan(plans.flatten(-2))).relu_()).relu_()
