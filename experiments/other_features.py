@@ -46,6 +46,6 @@ def laplacian(data: Transitions, c: Config) -> Encoder:
     for _ in trange(c.steps, desc="features", mininterval=1):
         s, _, s_next = draw(data, 256)
         now, then = phi(torch.stack([s, s_next]))[..., 1:]
-        # Summed over features. As a mean, this term is lost beside the other, and the features stay fast.
+        # Summed over features, where the reference takes their mean, since the other term grows with their number.
         learner.step((now - then).square().sum(1).mean() + orthonormality(now))
     return phi.requires_grad_(False)

@@ -21,13 +21,19 @@ Figures = dict[str, Any]
 Trial = Callable[[Any, Transitions, int], Figures]
 
 
+def with_planning(agent: DiSPO, planning: dict[str, Any]) -> DiSPO:
+    """Return a copy that shares the weights, so that the cell's other trials keep their planner."""
+    agent = copy.copy(agent)
+    agent.config = replace(agent.config, **planning)
+    return agent
+
+
 def play(task: Task, episodes: int, model: Any, data: Transitions, seed: int, **planning: Any) -> Figures:
     """Give DiSPO or a baseline the task's reward, and score it. `planning` changes DiSPO's planner."""
     assert task.reward is not None
     start, fit = time.process_time(), {}
     if isinstance(model, DiSPO):
-        agent = copy.copy(model)
-        agent.config = replace(agent.config, **planning)
+        agent = with_planning(model, planning)
         w, fit["r2"] = agent.fit_reward(agent.states, task.reward(agent.states.numpy()))
         policy: Policy = partial(agent.act, w=w)
     else:
@@ -38,8 +44,7 @@ def play(task: Task, episodes: int, model: Any, data: Transitions, seed: int, **
 
 def play_timed(task: Task, episodes: int, agent: DiSPO, data: Transitions, seed: int, **planning: Any) -> Figures:
     """Also time single actions, as a robot would ask for them."""
-    agent = copy.copy(agent)
-    agent.config = replace(agent.config, **planning)
+    agent = with_planning(agent, planning)
     w, start = agent.infer_task(agent.states, agent.states[:, 0]), time.process_time()
     for state in agent.states[:200]:
         agent.act(state, w)

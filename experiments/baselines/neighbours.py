@@ -36,9 +36,8 @@ class Neighbours:
             return torch.addmm(half_norms, queries, self.keys.T, beta=-1).topk(self.k, sorted=False).indices
 
         def policy(states: np.ndarray) -> np.ndarray:
-            near = torch.cat(
-                [nearest(part) for part in (torch.tensor(states).float() * self.scale).split(20)]
-            )  # (B, k)
+            queries = torch.tensor(states).float() * self.scale
+            near = torch.cat([nearest(part) for part in queries.split(20)])  # (B, k)
             return self.actions[near[torch.arange(len(near)), values[near].argmax(1)].numpy()]
 
         return policy

@@ -1,5 +1,7 @@
 """What the baselines share. They are given all that DiSPO is: `focus`, its waves, and 10,000 labelled states."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -28,11 +30,17 @@ def last_rows(data: Transitions) -> Tensor:
     return ends[torch.searchsorted(ends, torch.arange(len(data)))]
 
 
+def windows(last: Tensor, count: int, length: int) -> Tensor:
+    """Draw consecutive rows (count, length). A window that outlasts its trajectory repeats the `last` row."""
+    first = torch.randint(len(last), (count, 1))
+    return (first + torch.arange(length)).minimum(last[first])
+
+
 def dispo_features(states: Tensor, c: Config) -> FourierFeatures:
     return FourierFeatures(states, c.features // 4, c.features // 4, c.length_scale, c.focus)
 
 
-def reward_weights(phi: nn.Module, states: Tensor, reward: Reward, ridge: float = 1e-4) -> Tensor:
+def reward_weights(phi: Callable[[Tensor], Tensor], states: Tensor, reward: Reward, ridge: float = 1e-4) -> Tensor:
     """Return w by DiSPO's regression, with a ridge: a large w would magnify a network's errors."""
     return torch.tensor(regress(phi(states), reward(states.numpy()), ridge).w).float()
 

@@ -11,7 +11,15 @@ from tqdm import trange
 from diffusion import precision
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Sight, dispo_features, last_rows, reward_weights, seeded_sample
+from experiments.baselines.parts import (
+    Learner,
+    Sight,
+    dispo_features,
+    last_rows,
+    reward_weights,
+    seeded_sample,
+    windows,
+)
 from features import spread
 from settings import Config
 from transitions import Transitions
@@ -44,12 +52,12 @@ class RaMP:
         self.states, self.c, self.count, self.recorded = seeded_sample(data, c), c, plans, recorded
         self.phi, self.see = dispo_features(self.states, c), Sight(self.states, c)
         s, self.actions, s_next = map(torch.tensor, (data.observations, data.actions, data.next_observations))
-        self.last, self.ahead = last_rows(data), torch.arange(horizon)
+        self.last, self.horizon, discounts = last_rows(data), horizon, c.gamma ** torch.arange(horizon)
 
         def batch(count: int) -> tuple[Tensor, Tensor, Tensor]:
-            rows = self.windows(count)
+            rows = windows(self.last, count, horizon)
             gains = self.phi(s_next[rows]) - self.phi(s[rows[:, :1]])  # less φ(s), which no plan can change
-            return self.see(s[rows[:, 0]]), self.actions[rows], c.gamma**self.ahead @ gains  # Σ γ^h φ(s_{h+1})
+            return self.see(s[rows[:, 0]]), self.actions[rows], discounts @ gains  # Σ γ^h φ(s_{h+1})
 
         self.scale = spread(batch(4096)[2])
         sizes = self.see.size, horizon * self.actions.shape[1], len(self.scale)
@@ -61,19 +69,15 @@ class RaMP:
                 guesses = torch.stack([member.head(member(x, plan)) for member in self.members])
             learner.step((guesses - psi / self.scale).square().mean())
 
-    def windows(self, count: int) -> Tensor:
-        """Return consecutive rows (count, H). A window that outlasts its trajectory repeats the last row."""
-        first = torch.randint(len(self.last), (count, 1))
-        return (first + self.ahead).minimum(self.last[first])
-
     def adapt(self, reward: Reward) -> Policy:
         w = reward_weights(self.phi, self.states, reward, ridge=1e-2) * self.scale
+        heads = [(w @ member.head.weight, w @ member.head.bias) for member in self.members]
 
         @torch.no_grad()
         def policy(states: np.ndarray) -> np.ndarray:
-            x, plans = self.see(torch.tensor(states).float())[:, None], self.actions[self.windows(self.count)]
+            x = self.see(torch.tensor(states).float())[:, None]
+            plans = self.actions[windows(self.last, self.count, self.horizon)]
             plans = plans if self.recorded else 2 * torch.rand_like(plans) - 1
-            heads = [(w @ member.head.weight, w @ member.head.bias) for member in self.members]
             with precision(x.device, self.c.bfloat16):  # q = w·ψ, (members, B, plans), and ψ is never formed
                 q = torch.stack([m(x, plans) @ v + b for m, (v, b) in zip(self.members, heads, strict=True)]).float()
             return plans[(q.mean(0) - q.var(0)).argmax(1), 0].numpy()

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Net, Sight, Twins, follow
-from features import regress
+from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, reward_weights
 from settings import Config
 
 
@@ -54,6 +53,6 @@ class Successor:
     @torch.no_grad()
     def adapt(self, reward: Reward) -> Policy:
         """Regress as DiSPO does, and drop the constant. A ridge keeps z out of directions in which nothing varies."""
-        features = F.pad(self.encode(self.states), (1, 0), value=1)
-        z = project(torch.tensor(regress(features, reward(self.states.numpy()), ridge=0.03).w[1:]).float())
+        w = reward_weights(lambda s: F.pad(self.encode(s), (1, 0), value=1), self.states, reward, ridge=0.03)
+        z = project(w[1:])
         return lambda s: self.actor(self.see(torch.tensor(s).float()), z.expand(len(s), -1)).tanh().detach().numpy()

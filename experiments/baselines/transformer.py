@@ -13,7 +13,7 @@ from tqdm import trange
 from diffusion import precision
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Sight, last_rows, seeded_sample
+from experiments.baselines.parts import Learner, Sight, last_rows, seeded_sample, windows
 from settings import Config
 from transitions import Transitions
 
@@ -54,10 +54,9 @@ class DecisionTransformer:
         net = Transformer(see.size, a.shape[1], int(t.max()) + 1, c)
         learner = Learner(c, net)
         for _ in trange(c.steps, desc="Decision Transformer", mininterval=1):
-            first = torch.randint(len(s), (c.batch, 1))
-            rows = (first + torch.arange(self.context)).minimum(last[first])
+            rows = windows(last, c.batch, self.context)
             error = net(to_go[rows, None] / scale, see(s[rows]), a[rows], t[rows]) - a[rows]
-            learner.step(error[rows == first + torch.arange(self.context)].square().mean())  # without the padding
+            learner.step(error[rows == rows[:, :1] + torch.arange(self.context)].square().mean())  # without the padding
 
         history = deque[list[Tensor]](maxlen=self.context)
 
