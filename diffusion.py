@@ -7,25 +7,29 @@ Axes: B rows in a batch, D numbers in a sample, C numbers in a condition.
 """
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dispo_system.devices import precision as precision  # wrap a call in this to run it in bfloat16
+
 T = 1000  # noise levels; t = 0 is almost clean
 
 
 def linear_schedule() -> Tensor:
     """Return ᾱ_t = Π (1 - β_i), for β rising evenly (Ho et al., 2020)."""
-    return (1 - torch.linspace(1e-4, 0.02, T, dtype=torch.float64)).cumprod(0).float()
+    beta = torch.linspace(1e-4, 0.02, T, dtype=torch.float64)
+    return (1 - beta).cumprod(0).float()
 
 
 def cosine_schedule() -> Tensor:
     """Return an ᾱ_t that falls like cos², which wastes fewer levels on pure noise (Nichol and Dhariwal, 2021)."""
-    curve = torch.cos((torch.arange(T + 1, dtype=torch.float64) / T + 0.008) / 1.008 * math.pi / 2) ** 2
-    return (curve[1:] / curve[:-1]).clamp(min=0.001).cumprod(0).float()
+    progress = torch.arange(T + 1, dtype=torch.float64) / T
+    curve = torch.cos((progress + 0.008) / 1.008 * math.pi / 2) ** 2
+    kept = (curve[1:] / curve[:-1]).clamp(min=0.001)  # 1 - β_t; the clamp keeps the last level above zero
+    return kept.cumprod(0).float()
 
 
 def ddim_step(x: Tensor, x0: Tensor, now: float, then: float) -> Tensor:
@@ -38,7 +42,8 @@ def ddpm_step(x: Tensor, x0: Tensor, now: float, then: float) -> Tensor:
     """Make the same move by a draw from the Gaussian q(x_then | x_now, x0), which adds fresh noise."""
     beta = 1 - now / then
     mean = (then**0.5 * beta * x0 + (1 - beta) ** 0.5 * (1 - then) * x) / (1 - now)
-    return mean + (beta * (1 - then) / (1 - now)) ** 0.5 * torch.randn_like(x)
+    variance = beta * (1 - then) / (1 - now)
+    return mean + variance**0.5 * torch.randn_like(x)
 
 
 class Diffusion(nn.Module):
@@ -62,12 +67,16 @@ class Diffusion(nn.Module):
 
         A sampler of one step asks only about pure noise, and gets the mean of p. `pure_noise` trains just that.
         """
-        t, eps = torch.randint(T - 1 if pure_noise else 0, T, (len(x0),), device=x0.device), torch.randn_like(x0)
-        alpha, sigma = self.alpha_bar[t, None].sqrt(), (1 - self.alpha_bar[t, None]).sqrt()  # (B, 1)
+        lowest = T - 1 if pure_noise else 0
+        t = torch.randint(lowest, T, (len(x0),), device=x0.device)
+        eps = torch.randn_like(x0)
+        alpha = self.alpha_bar[t, None].sqrt()  # (B, 1)
+        sigma = (1 - self.alpha_bar[t, None]).sqrt()
         output = self.net(alpha * x0 + sigma * eps, t, self.net.embed(c))
+        if self.predict == "noise":
+            return (output - eps).square().mean()
         # An error in x_0 is about σ times the error in ε, so dividing by σ gives every level a like weight.
-        error = (output - x0) / sigma.clamp(min=0.2) if self.predict == "x0" else output - eps
-        return error.square().mean()
+        return ((output - x0) / sigma.clamp(min=0.2)).square().mean()
 
     @torch.no_grad()
     def sample(
@@ -79,39 +88,45 @@ class Diffusion(nn.Module):
         ddpm: bool = False,
         guide: Tensor | None = None,
         bounds: Tensor | None = None,
+        trust: float = math.inf,
     ) -> Tensor:
         """Draw n samples for each condition, (B, C) -> (B n, D), by DDIM or DDPM. `bounds` (2, D) clips guesses of x_0.
 
-        A `guide` g (D,) leans the samples towards p(x | c) exp(g·x), by adding g to the score (Algorithm 5).
+        With a `guide` g (D,), they come from the tilted distribution p(x | c) exp(g·x). See `guidance_shift`.
         """
         embedding = self.net.embed(c).repeat_interleave(n, 0)  # once, not at every step
         x = torch.randn(len(embedding), self.net.dim, device=c.device)
         times = torch.linspace(T, 0, steps + 1)[:-1].round().long().to(c.device) - 1
         levels = pairwise([*self.alpha_bar[times].tolist(), 1.0])
+        step = ddpm_step if ddpm else ddim_step
         for t, (now, then) in zip(times[:, None], levels, strict=True):
-            alpha, sigma = now**0.5, (1 - now) ** 0.5
-            output = self.net(x, t, embedding).float()
-            x0 = output if self.predict == "x0" else (x - sigma * output) / alpha
-            if guide is not None:
-                x0 = x0 + sigma**2 / alpha * guide  # ε' = ε - σ g, written for x_0 = (x_t - σ ε) / α
+            shown = x if guide is None else x + guidance_shift(guide, now, trust)
+            x0 = self.net(shown, t, embedding).float()
+            if self.predict == "noise":
+                x0 = (shown - (1 - now) ** 0.5 * x0) / now**0.5  # x_0 = (x_t - σ ε) / α
             if bounds is not None:
                 x0 = x0.clamp(*bounds)
-            x = (ddpm_step if ddpm else ddim_step)(x, x0, now, then)
+            x = step(x, x0, now, then)
         return x
 
 
-def precision(device: torch.device, bfloat16: bool) -> AbstractContextManager:
-    """Run the nets in bfloat16 where the hardware has it, at several times the speed. Emulating it would be slower."""
-    if device.type == "cpu":
-        native = torch.cpu._is_avx512_bf16_supported()
-    else:
-        native = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.autocast(device.type, torch.bfloat16) if bfloat16 and native else nullcontext()
+def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
+    """Return how far to move x_t so that a denoiser of p guesses as a denoiser of p(x) exp(g·x) would.
+
+    As a function of x_0,  N(x_t; α x_0, σ²) exp(g·x_0)  ∝  N(x_t + σ² g / α; α x_0, σ²).  So the tilt is a shift
+    of what the denoiser is shown. Algorithm 5 adds g to the noisy score instead, which overshoots where α is small.
+    There the shift is huge, and a trained net has seen nothing like it, so it is cut to `trust` times σ.
+    """
+    alpha = now**0.5
+    sigma = (1 - now) ** 0.5
+    shift = sigma**2 / alpha * g
+    return shift / (shift.norm() / (trust * sigma)).clamp(min=1)
 
 
 def time_features(t: Tensor, size: int) -> Tensor:
     """Describe the noise level by sines and cosines of many speeds, (B,) -> (B, size)."""
-    angles = t[:, None] / T * torch.logspace(0, 1.5, size // 2, device=t.device)
+    speeds = 10 ** torch.linspace(0, 1.5, size // 2, device=t.device)
+    angles = t[:, None] / T * speeds
     return torch.cat([angles.sin(), angles.cos()], -1)
 
 
@@ -125,14 +140,33 @@ class MLP(nn.Module):
         super().__init__()
         self.dim = dim
         self.embed = nn.Sequential(nn.Linear(condition_dim, width), nn.ReLU(True), nn.Linear(width, width, bias=False))
-        self.first, self.last = nn.Linear(dim + 16, width, bias=False), nn.Linear(width, dim)
+        self.first = nn.Linear(dim + 16, width, bias=False)
+        self.last = nn.Linear(width, dim)
         self.layers = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(depth))
 
     def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
-        h = self.first(torch.cat([x, time_features(t, 16).expand(len(x), -1)], -1)).add_(embedding)
+        time = time_features(t, 16).expand(len(x), -1)
+        h = self.first(torch.cat([x, time], -1)).add_(embedding)
         for layer in self.layers:
             h = layer(h.relu_())
         return self.last(h.relu_())
+
+
+class GatedMLP(MLP):
+    """The same, but the condition also scales the hidden units, and so can turn a distribution as well as move it."""
+
+    def __init__(self, dim: int, condition_dim: int, width: int = 256, depth: int = 2) -> None:
+        super().__init__(dim, condition_dim, width, depth)
+        self.embed[-1] = nn.Linear(width, 2 * width, bias=False)
+
+    def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
+        scale, shift = embedding.chunk(2, -1)
+        scale = 1 + scale
+        time = time_features(t, 16).expand(len(x), -1)
+        h = shift.addcmul(scale, self.first(torch.cat([x, time], -1)))
+        for layer in self.layers:
+            h = layer(h.relu_())
+        return self.last(h.relu_() * scale)
 
 
 class FiLMBlock(nn.Module):
@@ -155,7 +189,8 @@ class FiLMUNet(nn.Module):
 
     def __init__(self, dim: int, condition_dim: int, widths: tuple[int, ...] = (256, 512, 1024)) -> None:
         super().__init__()
-        self.dim, size = dim, widths[0]
+        self.dim = dim
+        size = widths[0]
         self.embed = nn.Sequential(nn.Linear(condition_dim, size), nn.Mish(), nn.Linear(size, size))
         self.time = nn.Sequential(nn.Linear(128, size), nn.Mish(), nn.Linear(size, size))
 
@@ -168,7 +203,8 @@ class FiLMUNet(nn.Module):
         self.last = nn.Linear(size, dim)
 
     def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
-        c = F.mish(torch.cat([self.time(time_features(t, 128)).expand(len(x), -1), embedding], -1))
+        time = self.time(time_features(t, 128)).expand(len(x), -1)
+        c = F.mish(torch.cat([time, embedding], -1))
         skips = []
         for first, second in zip(self.down[::2], self.down[1::2], strict=True):
             x = second(first(x, c), c)

@@ -17,12 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-import grid_plots
-import storage
 import transitions
-from dispo import DiSPO
-from grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
-from settings import Config
+from dispo import Config, DiSPO
+from dispo_runs import grid_plots
+from dispo_system import console, files
+from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
 
 GAMMA = 0.8
 MAX_NUMBERS = 50_000_000  # in the largest table: 400 MB
@@ -252,13 +251,15 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("runs/gridworld"), help="folder for the figures")
     parser.add_argument("--seed", type=int, default=0, help="for the random rewards and the training")
     parser.add_argument("--exact-only", action="store_true", help="skip training the diffusion agent")
+    console.prepare()
     args = parser.parse_args()
+    args.out = args.out.expanduser()
     try:
         grid = Grid.read(args.map) if args.map else Grid()
         if args.goal and tuple(args.goal) not in grid.index:
             raise ValueError(f"--goal {args.goal[0]} {args.goal[1]} is a wall or off the map")
         horizon, rng = choose_horizon(grid), np.random.default_rng(args.seed)
-        storage.check_writable(args.out)
+        files.check_writable(args.out)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
 

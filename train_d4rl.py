@@ -5,45 +5,104 @@ python train_d4rl.py --load pretrained --goal 20 4 --video
 """
 
 import argparse
-import signal
+import math
 import sys
-import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-import custom_tasks
 import domains
 import pretrained
-import report
-import run_folder
 import settings
-import sources
-import storage
-from dispo import DiSPO
+from dispo import Config, DiSPO
+from dispo_runs import custom_tasks, preparation, report, run_folder
+from dispo_runs.preparation import pick_device
+from dispo_system import console, files
+from dispo_system.checkpoints import CHECKPOINT
+from domains import sources
 from domains.task import Task
+from transitions import Transitions
 
 Job = tuple[DiSPO, Path, dict[str, Any], Task | None]  # an agent, its folder, a description of the run, and what to do
+
+
+# The story: data, the training loop, infer w, evaluate
+
+
+def train(args: argparse.Namespace, device: str) -> Job:
+    data, task, run, name = _find_data(args)
+    agent = DiSPO(data, Config(**run["settings"])).to(device)
+    asked = new_task(args, task, agent)  # a bad goal or reward is found now, and not after training
+    folder = _open_folder(args, name, run, agent, data, asked)
+    return train_into(folder, agent, data), folder, run, asked
+
+
+def train_into(folder: Path, agent: DiSPO, data: Transitions) -> DiSPO:
+    """Train to the end, from the folder's checkpoint if it has one. No reward is read."""
+    agent = run_folder.resume(agent, folder)
+    with run_folder.Log(agent, folder) as log:
+        for record in agent.train_steps(data):
+            log.add(record)
+    return agent
+
+
+def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
+    home, results = _open_results(args, agent, folder, run, task)
+    trials = []
+    if task is not None and _can_evaluate(args, agent, task, run_folder.labels(folder)):
+        goals = task.goals or [task]
+        episodes = math.ceil(args.episodes / len(goals))
+        for goal in goals:
+            labels = preparation.labels(agent, goal, run_folder.labels(folder))  # (states, their rewards)
+            if labels is not None and not args.online:
+                fit = agent.fit_reward(*labels)  # w, by a regression: all that a new task needs
+            else:
+                fit, learning = report.learn_online(agent, goal, labels, episodes)
+                results |= learning
+            played = report.play(agent, goal, fit.w, episodes)  # a = agent.act(s, w), at every step
+            trials.append(report.Trial(goal, labels, fit, played))
+        results |= report.figures(agent, task, trials)
+    files.write_json(home / "results.json", results)
+    if task is not None and trials:
+        print(report.describe(results))
+        report.draw(agent, task, trials, results, home, args.video)
+    print(f"Saved in {home}")
+
+
+def main(argv: list[str] | None = None) -> int:
+    def story() -> None:
+        args = parse(argv)
+        device = pick_device(args.device)
+        job = reopen(args, device) if args.load else train(args, device)
+        evaluate(args, *job)
+
+    return console.exit_code(story)
+
+
+# The flags, and what they choose. Nothing outside this file sees them.
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
-    add("--env", metavar="NAME", help=f"a Gymnasium id with Box spaces, or one of: {', '.join(domains.TASKS)}")
-    add("--dataset", type=Path, metavar="PATH", help="a D4RL, Minari, OGBench or plain .npz dataset")
-    add("--download", action="store_true", help="fetch D4RL's file; without it, missing data is recorded as a stand-in")
-    add("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME); the same command resumes it")
+    add("--env", metavar="NAME", help=f"a Gymnasium id, an OGBench set, or one of: {', '.join(domains.TASKS)}")
+    add("--dataset", type=_path, metavar="PATH", help="a D4RL, Minari, OGBench or plain .npz dataset, or a Minari id")
+    add("--download", action="store_true", help="fetch the published file; without it, missing data is recorded here")
+    add("--out", type=_path, metavar="DIR", help="the run folder (default: runs/NAME); the same command resumes it")
     add("--seed", type=int, metavar="N", help="for training and evaluation (default: 0, or the loaded run's)")
     add("--steps", type=int, metavar="N", help="updates to train for (default: the env's own)")
     add("--episodes", type=int, metavar="N", help="episodes to evaluate (default: 100, or 20 with --load; 0 skips)")
     add("--preset", choices=settings.PRESETS, help="cpu (default) takes minutes; paper is its appendix, for a GPU")
     add("--planner", choices=settings.CHOICES["planner"], help="how to choose an outcome (default: the preset's)")
     add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: a GPU if there is one)")
-    add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see settings.py")
-    add("--load", type=Path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
+    add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see dispo.Config")
+    add("--load", type=_path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
     add("--online", action="store_true", help="learn w from the rewards met while acting, with no labelled states")
     add("--video", action="store_true", help="also write an animated GIF")
     add = parser.add_mutually_exclusive_group().add_argument
@@ -64,36 +123,32 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     return args
 
 
-def pick_device(name: str) -> str:
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"--device {name} is not available here; try --device cpu") from error
-    return name
+def _find_data(args: argparse.Namespace) -> tuple[Transitions, Task | None, dict[str, Any], str]:
+    """Return the data, its task, the run's description, and its name."""
+    files.check_writable(args.out or Path("runs"))
+    replace(Config(), **args.changes)  # a bad setting is refused before anything is recorded
+    data, task, run = sources.resolve(args.env, args.dataset, args.download)
+    name = task.name if task else args.dataset.resolve().stem
+    run |= {"preset": args.preset or "cpu", "episodes": args.episodes}
+    data, run = preparation.describe_run(args.out, name, task, data, run, args.changes)
+    return data, task, run, name
 
 
-def train(args: argparse.Namespace, device: str) -> Job:
-    """Find the data, and train into a run folder."""
-    storage.check_writable(args.out or Path("runs"))
-    data, task, origin = sources.resolve(args.env, args.dataset, args.download)
-    print(f"Data: {origin['data']}, {len(data):,} transitions")
-    if not data.has_trajectories:
-        print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
-    own = {} if task is None else task.paper_settings if args.preset == "paper" else task.settings
-    agent = DiSPO(data, replace(settings.PRESETS[args.preset or "cpu"], **{**own, **args.changes})).to(device)
-    asked = new_task(args, task, agent)  # a bad goal or reward is found now, and not after training
-
-    run = origin | {"preset": args.preset or "cpu", "episodes": args.episodes, "settings": asdict(agent.config)}
-    folder = run_folder.claim(args.out, task.name if task else args.dataset.resolve().stem, run)
-    if task is None or task.reward is None:
+def _open_folder(
+    args: argparse.Namespace, name: str, run: dict[str, Any], agent: DiSPO, data: Transitions, task: Task | None
+) -> Path:
+    if task is not None and args.episodes:
+        obstacle = preparation.obstacle(agent, task, run_folder.sample_labels(data), args.online)
+        if obstacle:
+            print(f"This will train but not evaluate: {obstacle}")
+    folder = run_folder.claim(args.out, name, run)
+    if task is None or task.reward is None or args.reward:
         run_folder.keep_labels(folder, data)
-    return run_folder.finish(agent, data, folder), folder, run, asked
+    return folder
 
 
 def reopen(args: argparse.Namespace, device: str) -> Job:
-    shipped = args.load == Path("pretrained") and not (args.load / storage.CHECKPOINT).exists()
+    shipped = args.load == Path("pretrained") and not (args.load / CHECKPOINT).exists()
     folder = pretrained.FOLDER if shipped else args.load
     agent = DiSPO.load(folder, device)
     agent.config = replace(agent.config, **args.changes)
@@ -102,7 +157,8 @@ def reopen(args: argparse.Namespace, device: str) -> Job:
     run = run_folder.describe(folder) | {"episodes": args.episodes, "settings": asdict(agent.config)}
     if args.env:  # another task of the same world
         task = domains.task(args.env)
-        if fault := sources.wrong_world(agent.states.cpu().numpy(), agent.action_range.shape[1], task):
+        fault = sources.wrong_world(agent.states.cpu().numpy(), agent.action_range.shape[1], task)
+        if fault:
             raise ValueError(f"{folder}: {fault}")
         run |= {"env": task.name, "env_spec": {}}
     return agent, folder, run, new_task(args, sources.task_of(run), agent)
@@ -117,54 +173,35 @@ def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task 
     elif args.goal:
         return custom_tasks.with_goal(task, np.array(args.goal), states)
     elif args.reward:
-        return custom_tasks.with_reward(task, custom_tasks.from_file(args.reward, states), args.reward)
+        reward = custom_tasks.from_file(args.reward, states, bool(agent.space.can_end))
+        return custom_tasks.with_reward(task, reward, args.reward)
     return task
 
 
-def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
-    """Infer w for the task, act with it, and write down what happened."""
-    states = agent.states.cpu().numpy()
-    if task and task.reward:
-        labels: np.ndarray | None = task.reward(states)
-    else:
-        states, labels = run_folder.labels(folder) or (states, None)
+def _can_evaluate(args: argparse.Namespace, agent: DiSPO, task: Task, stored: report.Labels | None) -> bool:
+    obstacle = preparation.obstacle(agent, task, stored, args.online) if args.episodes else "--episodes is 0"
+    if obstacle:
+        print(f"Not evaluated: {obstacle}")
+    return not obstacle
 
-    home = folder  # the run's own command keeps its results there, and any other gets a folder of its own
-    if args.load or args.goal or args.reward or args.online or not run_folder.is_own(folder, run):
-        parent = args.out or (Path("runs/pretrained") if folder.resolve() == pretrained.FOLDER.resolve() else folder)
-        home = run_folder.task_folder(
-            parent, ("online-" if args.online else "") + (task.name if task else "no-task"), run, labels
-        )
-        storage.check_writable(home)
+
+def _open_results(
+    args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None
+) -> tuple[Path, dict[str, Any]]:
+    """Return where the results go, and their blank form. Only the run's own command keeps them in its folder."""
+    if task is None:
+        print("Not evaluated: there is no simulator; give --env for that")
     results = dict.fromkeys(("return_mean", "return_std", "success_rate", "stand_still_return"))
     results |= run | {"task": task and task.name, "episodes": 0, "train_seconds": run_folder.seconds(folder)}
-    if task is None or not args.episodes:
-        print("Not evaluated" + ("" if task else ": there is no simulator; give --env for that"))
-    elif labels is None and not args.online:
-        print("Not evaluated: the data has no rewards to infer a task from; give --reward or --online")
-    else:
-        results |= report.evaluate(
-            agent, task, states, labels, home, args.episodes, args.online, args.video, run["data"]
-        )
-        print(report.describe(results))
-    storage.write_json(home / "results.json", results)
-    print(f"Saved in {home}")
-
-
-def main(argv: list[str] | None = None) -> int:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    try:
-        args = parse(argv)
-        device = pick_device(args.device)
-        evaluate(args, *(reopen if args.load else train)(args, device))
-    except (ValueError, OSError, FloatingPointError, MemoryError) as error:
-        print("error:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("\nStopped. The same command goes on from the last checkpoint.", file=sys.stderr)
-        return 130
-    return 0
+    if not (args.load or args.goal or args.reward or args.online) and run_folder.is_own(folder, run):
+        return folder, results
+    shipped = folder.resolve() == pretrained.FOLDER.resolve()
+    parent = args.out or (Path("runs/pretrained") if shipped else folder)
+    name = "online-" * args.online + (task.name if task else "no-task")
+    labels = preparation.labels(agent, task, run_folder.labels(folder))
+    home = run_folder.task_folder(parent, name, run, labels[1] if labels else None)
+    files.check_writable(home)
+    return home, results
 
 
 if __name__ == "__main__":

@@ -2,19 +2,23 @@
 
 import gymnasium as gym
 
-from domains import antmaze, arm, hopper, kitchen, registered
+from domains import antmaze, arm, hopper, kitchen, ogbench_tasks, registered
 from domains.task import Rewarded, Task
 
 TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen) for task in domain.TASKS}
 
 
 def task(name: str) -> Task:
-    """Look up one of TASKS, with or without D4RL's version suffix, or else a Gymnasium id."""
-    if (short := name.removesuffix("-v2").removesuffix("-v0")) in TASKS:
+    """Look up one of TASKS, with or without D4RL's version suffix, or else an OGBench set or a Gymnasium id."""
+    short = name.removesuffix("-v2").removesuffix("-v0")
+    if short in TASKS:
         return TASKS[short]
+    if ogbench_tasks.NAME.fullmatch(name):
+        return ogbench_tasks.task(name)
     if registered.exists(name):
         return registered.task(name)
-    raise ValueError(f"unknown --env {name!r}; give a Gymnasium id, or one of: {', '.join(TASKS)}")
+    others = "a Gymnasium id, an OGBench set such as pointmaze-medium-navigate"
+    raise ValueError(f"unknown --env {name!r}; give {others}, or one of: {', '.join(TASKS)}")
 
 
 def make(name: str) -> gym.Env:

@@ -102,6 +102,11 @@ class Ant(Simulator):
         self.set_state(state[:15], state[15:])
 
 
+def is_ant(states: np.ndarray) -> bool:
+    """Other bodies walk these mazes too."""
+    return states.shape[-1] == 29
+
+
 def uprightness(states: np.ndarray) -> np.ndarray:
     """Return the upward part of the torso's own z axis: 1 standing, -1 on its back."""
     return 1 - 2 * (states[..., 4] ** 2 + states[..., 5] ** 2)

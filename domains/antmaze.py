@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from domains import walker
-from domains.ant import Ant, Maze, uprightness
+from domains.ant import Ant, Maze, is_ant, uprightness
 from domains.batch import rollout
 from domains.task import D4RLFile, Reward, Scores, StandIn, Task
 from transitions import Transitions
@@ -61,7 +61,7 @@ def goal_scores(goal: np.ndarray, ant: bool = True) -> Scores:
 
 
 def upside_down(states: np.ndarray) -> dict[str, np.ndarray]:
-    return {"upside_down": uprightness(states[:, -1]) < 0}
+    return {"upside_down": uprightness(states[:, -1]) < 0} if is_ant(states) else {}
 
 
 def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, seed: int = 0) -> dict[str, np.ndarray]:
@@ -95,17 +95,15 @@ def never_ends(data: Transitions) -> Transitions:
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
     rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal)} | rest
-    settings = {"focus": (0, 1), "length_scale": 0.5, "lam": 0.998, "refresh": 250, "still_weight": 0.1} | settings
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 
-FINE = {"length_scale": 0.2, "features": 384, "components": 48}
+FINE = {"length_scale": 0.2, "features": 384, "components": 48}  # random waves as sharp as the ring's rewards
 SETTINGS: dict[Maze, dict[str, Any]] = {
-    UMAZE: {"gamma": 0.99, "steps": 3000},
-    MEDIUM: {"gamma": 0.995, "steps": 3000},
-    LARGE: {"gamma": 0.997, "steps": 3000},
-    # The preference rewards have sharp edges, which need finer features.
-    RING: {"gamma": 0.985, "steps": 4000, "width": 256, "particles": 128, "still_weight": 0.03} | FINE,
+    UMAZE: {"steps": 3000},
+    MEDIUM: {},
+    LARGE: {"gamma": 0.995, "steps": 3000},
+    RING: {"gamma": 0.985, "steps": 4000},
 }
 RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
@@ -118,20 +116,25 @@ SHA256 = {
 }
 
 
+# From anywhere to anywhere, so that the data serves no one task.
+_WANDERING = StandIn("antmaze-umaze-wandering", partial(record, UMAZE, ".g", True, 800, 100))
+_GALLERY: dict[str, Reward] = {
+    "go east": lambda states: states[:, 0] - states[:, 1] / 2,
+    "1 within a metre of (8, 8), else 0": lambda states: (distance(states, np.array([8, 8])) < 1) * 1.0,
+    "keep 6 m from the start": lambda states: -np.abs(distance(states, np.zeros(2)) - 6),
+}
+
+
 def d4rl_task(name: str, maze: Maze, paper: str) -> Task:
-    anywhere, diverse = name != "umaze", name.endswith("diverse")
+    anywhere = name != "umaze"
+    diverse = name.endswith("diverse")
     kind = {UMAZE: "u", MEDIUM: "big", LARGE: "hardest"}[maze]
     file = f"Ant_maze_{kind}-maze_noisy_multistart_{anywhere}_multigoal_{diverse}_sparse_fixed.hdf5"
-    goals = ".g" if diverse and maze != UMAZE else "g"
-    return ant_task(
-        name,
-        maze,
-        700 if maze == UMAZE else 1000,
-        SETTINGS[maze],
-        paper=paper,
-        stand_in=StandIn(f"antmaze-{name}", partial(record, maze, goals, anywhere, *RECORDING[maze])),
-        d4rl=D4RLFile("ant_maze_v2", file, SHA256[name]),
-    )
+    rest: dict[str, Any] = {"paper": paper, "d4rl": D4RLFile("ant_maze_v2", file, SHA256[name])}
+    if maze == UMAZE:
+        return ant_task(name, maze, 700, SETTINGS[maze], stand_in=_WANDERING, gallery=_GALLERY, **rest)
+    stand_in = StandIn(f"antmaze-{name}", partial(record, maze, ".g" if diverse else "g", True, *RECORDING[maze]))
+    return ant_task(name, maze, 1000, SETTINGS[maze], stand_in=stand_in, **rest)
 
 
 def preference_task(name: str, corner: np.ndarray, paper: str) -> Task:

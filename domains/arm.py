@@ -1,7 +1,7 @@
 """Stitching with an arm: stand-ins for the paper's three Roboverse tasks, with a Cartesian arm and real contacts.
 
 The data holds each phase of a task on its own, among behaviour that leads nowhere, and never a whole task.
-As in the paper, φ(s) = r(s) here, since the question is stitching and not transfer: the state's last column is r.
+The state's last column says whether the task is done, and is the reward.
 """
 
 from collections.abc import Callable
@@ -151,12 +151,16 @@ def perform(env: Arm, skill: Skill, steps: int, linger: int = 0) -> list[Row]:
     s, grip, rows = env.observe(), OPEN, []
     for _ in range(steps):
         aim = skill(s)
-        if aim is None and (linger := linger - 1) < 0:
+        if aim is None:
+            linger -= 1
+        if linger < 0:
             break
         target, grip = aim or (s[HAND], grip)
         move = (target - s[HAND]) / REACH
         action = np.append(move / max(1, np.abs(move).max()), grip) * 0.9 + env.np_random.normal(0, NOISE, 4)
-        rows.append((s, action.clip(-1, 1), s := env.step(action)[0]))
+        s_next = env.step(action)[0]
+        rows.append((s, action.clip(-1, 1), s_next))
+        s = s_next
     return rows
 
 
@@ -182,7 +186,8 @@ def record(task: str, episodes: int = EPISODES) -> dict[str, np.ndarray]:
     return as_columns(rows)
 
 
-REWARD_ONLY = {"focus": (DONE,), "features": 0, "short_gamma": 0, "plan_on_focus": False}  # φ(s) = [1, r(s)]
+# The paper gives its arm φ(s) = r(s). These settings do that, for whoever wants to compare.
+REWARD_ONLY = {"feature_kind": "fourier", "focus": (DONE,), "features": 0, "short_gamma": 0, "plan_on_focus": False}
 TASKS = [
     Task(
         f"arm-{name}",
@@ -190,18 +195,8 @@ TASKS = [
         steps,
         lambda states: states[..., DONE],
         lambda states: {"success": states[..., DONE].any(1)},
-        settings=REWARD_ONLY
-        | {
-            "gamma": 0.95,
-            "lam": 0.95,
-            "refresh": 25,
-            "ema": 0.98,
-            "batch": 512,
-            "width": 128,
-            "steps": 4000,
-            "particles": 64,
-        },
-        paper_settings=REWARD_ONLY | {"feature_kind": "fourier", "guidance": 0.05},
+        settings={"gamma": 0.95, "steps": 2000},
+        paper_settings={"guidance": 0.05},
         paper=f"{paper}% success",
         stand_in=StandIn(f"arm-{name}", partial(record, name)),
     )

@@ -33,7 +33,8 @@ class Episodes(NamedTuple):
 
 def cores() -> int:
     """Count the cores this process may use; OMP_NUM_THREADS limits them, as it does for torch."""
-    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdigit():
         return max(1, int(limit))
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -47,6 +48,8 @@ def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
 def in_parallel(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Return [job() for job in jobs]. Threads are enough, since MuJoCo releases the GIL."""
     shares = np.array_split(np.arange(len(jobs)), min(cores(), len(jobs)))
+    if len(shares) == 1:
+        return [job() for job in jobs]
     with ThreadPoolExecutor(len(shares)) as pool:
         return [x for part in pool.map(lambda share: [jobs[i]() for i in share], shares) for x in part]
 

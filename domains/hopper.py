@@ -85,7 +85,7 @@ def record() -> dict[str, np.ndarray]:
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
-SETTINGS = {"gamma": 0.99, "length_scale": 2.0, "refresh": 100, "steps": 3000}
+SETTINGS = {"steps": 4000}
 PAPER = {"forward": "566 ± 63", "backward": "367 ± 15", "stand": "800 ± 0", "jump": "832 ± 22"}
 TASKS = [
     Task(

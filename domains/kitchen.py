@@ -138,15 +138,18 @@ def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
             # Noise that persists pushes the arm off its path, so the data shows the way back. It fades near a target.
             drift = 0.8 * drift + 0.6 * rng.normal(0, NOISE, 9) * np.repeat([1, 0.1], [7, 2])
             action = (action + drift * min(1, 0.3 + 5 * error)).clip(-1, 1)
-            rows.append((s, action, s := env.step(action)[0]))
+            s_next = env.step(action)[0]
+            rows.append((s, action, s_next))
+            s = s_next
     return rows
 
 
 def draw_tasks(rng: np.random.Generator) -> list[str]:
     """Draw two to four of the five tasks, in any order, but never the four of kitchen-mixed."""
-    while set(tasks := rng.permutation(list(SCRIPTS))[: rng.integers(2, 5)].tolist()) == set(GOALS["mixed"]):
-        pass
-    return tasks
+    while True:
+        tasks = rng.permutation(list(SCRIPTS))[: rng.integers(2, 5)].tolist()
+        if set(tasks) != set(GOALS["mixed"]):
+            return tasks
 
 
 def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
@@ -159,17 +162,7 @@ def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     return as_columns(rows)
 
 
-# Outcomes are about the objects that move, one column each. The outcome model sees the arm too, so it keeps to a plan.
-SETTINGS: dict[str, Any] = {
-    "focus": (11, 17, 19, 22, 24),
-    "context": tuple(range(9)),
-    "length_scale": 2.0,
-    "components": 10,
-    "short_gamma": 0,
-    "gamma": 0.985,
-    "width": 256,
-    "steps": 4000,
-}
+SETTINGS: dict[str, Any] = {"gamma": 0.985}
 FILES = {
     "partial": "kitchen_microwave_kettle_light_slider-v0.hdf5",
     "mixed": "kitchen_microwave_kettle_bottomburner_light-v0.hdf5",

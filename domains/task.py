@@ -34,13 +34,18 @@ class Task:
     steps: int  # of an episode
     reward: Reward | None  # None: the simulator's own
     scores: Scores = lambda states: {}  # "success" becomes results.json's success_rate, and so on
-    settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset
+    settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset: only gamma and steps
     paper_settings: Mapping[str, Any] = field(default_factory=dict)  # and to the paper preset
     paper: str | None = None  # the paper's figure, measured on its own data
     stand_in: StandIn | None = None
     d4rl: D4RLFile | None = None
     adapt: Callable[[Transitions], Transitions] = lambda data: data  # from a file's layout to the simulator's
     maze: Maze | None = None  # for pictures and --goal; the agent never sees it
+    ogbench: str | None = None  # the name of OGBench's file
+    goals: tuple["Task", ...] = ()  # tasks that are scored in its place, all with the one model
+    judged: bool = False  # `reward` only labels states: episodes get the simulator's own, which is 1 for success
+    gallery: Mapping[str, Reward] = field(default_factory=dict)  # other rewards, for the run's picture
+    at_once: int = 100  # how many simulators may be open together
 
 
 class Rewarded(gym.Wrapper):

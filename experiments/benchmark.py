@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -18,10 +17,10 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import domains
-import evaluation
-import storage
 from diffusion import precision
 from dispo import DiSPO
+from dispo_runs import evaluation
+from dispo_system import files
 from domains.batch import cores
 from experiments.provenance import provenance
 from settings import PRESETS, Config
@@ -79,7 +78,12 @@ def scaling(rows: int) -> dict[str, float]:
     data = noise(rows)
     update = partial(next, DiSPO(data, CONFIG).train_steps(data))
     update()
-    ms, peak = 1e3 * seconds(update, CONFIG.refresh), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    ms = 1e3 * seconds(update, CONFIG.refresh)
+    peak = float("nan")
+    if sys.platform != "win32":  # which has no such module
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {"update_ms": ms, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e6)}
 
 
@@ -102,7 +106,7 @@ def main() -> None:
     torch.set_num_threads(1)  # as the tables' cells train
     note("bfloat16", training(True))
     note("float32", training(False))
-    storage.write_json(out, results)
+    files.write_json(out, results)
 
 
 if __name__ == "__main__":

@@ -9,13 +9,12 @@ import numpy as np
 from torch import nn
 
 import domains
-import pretrained
 from domains import antmaze, arm
 from domains.batch import Episodes
-from domains.task import Task
+from domains.task import StandIn, Task
 from experiments.baselines.clone import Clone
 from experiments.trials import Trial, goal_map, online, play, play_clone, references
-from settings import Config, parse
+from settings import Config
 from transitions import Transitions
 
 SEEDS = (0, 1, 2)  # settings were chosen on seeds from 100 up
@@ -32,6 +31,8 @@ class Cell:
     baseline: partial | None = None  # a method with its options, in place of DiSPO
     prepare: Callable[[Transitions], Transitions] = lambda data: data
     phi: Callable[[Transitions, Config], nn.Module] | None = None
+    stand_in: StandIn | None = None  # in place of the env's own
+    hinted: bool = False  # the hand-tuned recipe of dispo_runs.format1, which is told where the position is
 
 
 def never_bootstrap(data: Transitions) -> Transitions:
@@ -45,6 +46,12 @@ PREFERENCES: dict[str, Trial] = {
     way: partial(play, domains.task(f"antmaze-preference-{way}"), 100) for way in ("up", "right")
 }
 GOAL, HAZARD = np.array([4.0, 20.0]), np.array([0.0, 14.0])  # the short way to this goal leads through the hazard
+
+
+FINER = {"steps": 7000, "width": 256, "gamma": 0.99, "length_scale": 0.3, "features": 256, "components": 40} | {
+    "context": (15, 16),
+    "particles": 128,
+}
 
 
 def in_hazard(states: np.ndarray) -> np.ndarray:
@@ -107,10 +114,10 @@ def transfer_cells() -> list[Cell]:
         Cell("umaze-0", umaze.name, {"default": partial(play, umaze, 100), "online": partial(online, umaze)}),
         replace(
             medium,
-            settings=parse(pretrained.SETTINGS.split()),
+            settings=FINER,
             trials=medium.trials | {"goal map": partial(goal_map, MEDIUM, 5)},
         ),
-        replace(clone, settings=parse(pretrained.SETTINGS.split())),
+        replace(clone, settings=FINER),
         *(Cell(f"preference-{seed}", RING, PREFERENCES, seed) for seed in SEEDS),
     ]
 

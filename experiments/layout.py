@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-import plots
+from dispo_runs import plots
 from domains.antmaze import MEDIUM
 from experiments.cells import SEEDS
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import domains
-import plots
+from dispo_runs import plots
 from domains import arm, hopper, kitchen
-from experiments import page_comparisons
+from experiments import page_comparisons, told_nothing
 from experiments.cells import OTHER_REWARDS, PREFERENCES
 from experiments.layout import Raw, goal_map, minutes, over, score, seeds, table
 
@@ -124,7 +124,7 @@ def write(raw_folder: Path, folder: Path) -> Path:
     """Fill in page.md. A section whose cells are not all there is left out."""
     raws = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(raw_folder.glob("*.json"))}
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
-    for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
+    for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS, *told_nothing.SECTIONS):
         with contextlib.suppress(KeyError):
             parts |= build(raws, folder)
     sections = []

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-import plots
+from dispo_runs import plots
 from experiments.ablations import DEPARTURES
 from experiments.cells import MEDIUM, PREFERENCES
 from experiments.comparison import ENTRIES, STITCHING

@@ -13,24 +13,25 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import domains
-import run_folder
-import sources
-import storage
 import transitions
 from dispo import DiSPO
-from domains import hopper, kitchen
+from dispo_runs import format1, run_folder
+from dispo_system import files
+from dispo_system.checkpoints import FORMAT
+from domains import hopper, kitchen, sources
 from domains.batch import cores
-from experiments import ablations, cells, comparison, page
+from experiments import ablations, cells, comparison, page, told_nothing
 from experiments.cells import Cell
 from experiments.provenance import ROOT, provenance
 from settings import Config
+from train_d4rl import train_into
 
-TABLES = {
+_HINTED = {
     "antmaze": cells.twin_cells(),
     "baselines": comparison.cells(),
     "ablations": ablations.paper_cells(),
@@ -40,16 +41,21 @@ TABLES = {
     "arm": cells.arm_cells(),
     "kitchen": cells.shared_cells("kitchen", kitchen.TASKS),
 }
+TABLES = {"default": told_nothing.cells(), "default-departures": told_nothing.departure_cells()} | {
+    name: [replace(cell, hinted=True) for cell in table] for name, table in _HINTED.items()
+}
 CELLS = {cell.name: cell for table in TABLES.values() for cell in table}
 
 
 def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
     task = domains.task(cell.env)
-    if not cell.twin and task.stand_in:
-        return sources.Source(sources.recorded(task.stand_in), f"stand-in {task.stand_in.name}")
+    stand_in = cell.stand_in or (cell.hinted and format1.STAND_INS.get(task.name)) or task.stand_in
+    if not cell.twin and stand_in:
+        return sources.Source(sources.recorded(stand_in), f"stand-in {stand_in.name}")
     if args.d4rl:
         return sources.find(task, download=True)
-    if not (path := args.twins / f"{cell.env}.hdf5").exists():
+    path = args.twins / f"{cell.env}.hdf5"
+    if not path.exists():
         raise FileNotFoundError(f"{path}: no such twin; give --twins DIR, or --d4rl to use D4RL's own files")
     return sources.Source(path, f"twin of {cell.env}")
 
@@ -63,8 +69,10 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
     """Train, unless the cell's run folder already has, and add each missing trial to the cell's raw file."""
     task, (path, label), raw_file = domains.task(cell.env), source(cell, args), args.out / f"{cell.name}.json"
     data = cell.prepare(task.adapt(transitions.load(path)))
-    config = Config(**{**task.settings, **cell.settings, "seed": cell.seed})
+    recipe = format1.config(task) if cell.hinted else Config(**task.settings)
+    config = replace(recipe, **cell.settings | {"seed": cell.seed})
     run = {
+        "format": FORMAT,
         "env": cell.env,
         "data": label,
         "data_hash": data.digest,
@@ -76,7 +84,7 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
         model, seconds = cell.baseline(data, config), round(time.process_time() - start, 1)
         run["options"] = {name: getattr(x, "__name__", x) for name, x in cell.baseline.keywords.items()}
     else:
-        model = run_folder.finish(DiSPO(data, config, cell.phi(data, config) if cell.phi else None), data, folder)
+        model = train_into(folder, DiSPO(data, config, cell.phi(data, config) if cell.phi else None), data)
         seconds = run_folder.seconds(folder) or 0
     raw: dict[str, Any] = {"seed": cell.seed, **provenance(), **run, "train_seconds": seconds, "trials": {}}
     if raw_file.exists():
@@ -84,7 +92,7 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
     for name, trial in cell.trials.items():
         if name not in raw["trials"]:
             raw["trials"][name] = trial(model, data, cell.seed) | {"commit": provenance()["commit"]}
-            storage.write_json(raw_file, raw)
+            files.write_json(raw_file, raw)
 
 
 def command(cell: Cell, args: argparse.Namespace) -> list[str]:

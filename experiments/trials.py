@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-import custom_tasks
-import evaluation
 from dispo import DiSPO
+from dispo_runs import custom_tasks, evaluation
 from domains.batch import Episodes, Policy
 from domains.task import Task
 from experiments.baselines.clone import Clone

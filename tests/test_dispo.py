@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 from conftest import TINY, trained, wander
+from outcomes import backup
 from torch.fx.experimental import _config as meta_config
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import transitions
 from dispo import DiSPO
-from outcomes import backup
 from settings import PRESETS, Config, parse
 
 

@@ -8,10 +8,9 @@ from conftest import ROOT, real_slice
 from gymnasium.utils.env_checker import check_env
 
 import domains
-import evaluation
-import sources
 import transitions
-from domains import antmaze, arm, hopper, kitchen
+from dispo_runs import evaluation
+from domains import antmaze, arm, hopper, kitchen, sources
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about unbounded states, and the time-limit wrapper

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gridworld as g
-from grid import Grid
+from domains.grid import Grid
 
 
 def random_world(seed):

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import storage
 import torch
 from conftest import ROOT, TINY_FLAGS, wander
 
-import run_folder
-import storage
 from dispo import DiSPO
+from dispo_runs import run_folder
 
 COMMAND = ["--dataset", "own.npz", "--device", "cpu", *TINY_FLAGS]
 

@@ -10,9 +10,9 @@ from conftest import ROOT, TINY_FLAGS, wander
 from PIL import Image
 
 import domains
-import evaluation
 import pretrained
 from dispo import DiSPO
+from dispo_runs import evaluation
 from domains.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")

@@ -12,8 +12,8 @@ import pytest
 from conftest import TINY_FLAGS, wander
 
 import domains
-import sources
 import transitions
+from domains import sources
 from domains.task import D4RLFile, StandIn
 
 CONTENT = b"the whole file" * 1000

@@ -104,4 +104,5 @@ class Learner:
 @torch.no_grad()
 def follow(target: nn.Module, live: nn.Module, c: Config) -> None:
     """Move a target network τ = 1 - ema of the way to the one that learns."""
-    torch._foreach_lerp_(list[Tensor](target.parameters()), list[Tensor](live.parameters()), 1 - c.ema)
+    for average, weight in zip(target.parameters(), live.parameters(), strict=True):
+        average.lerp_(weight, 1 - c.ema)

@@ -17,16 +17,37 @@ ONLINE_RIDGE = 1e-4  # early states cover a corner of the world, and a loose fit
 
 
 def run(task: Task, policy: Policy, episodes: int, seed: int = 0, label: str | None = None) -> Episodes:
-    """Run all episodes in one batch. A seed gives every policy the same starts."""
+    """Run the episodes side by side. A seed gives every policy the same starts."""
     torch.manual_seed(seed)
-    envs = [task.simulator() for _ in range(episodes)]
-    starts = np.array([env.reset(seed=100_000 * (seed + 1) + i)[0] for i, env in enumerate(envs)])
-    return rollout(envs, policy, starts, task.steps, task.reward, label)
+    reward = None if task.judged else task.reward
+    batches = []
+    for first in range(0, episodes, task.at_once):
+        envs = [task.simulator() for _ in range(min(task.at_once, episodes - first))]
+        starts = np.array([env.reset(seed=100_000 * (seed + 1) + i)[0] for i, env in enumerate(envs, first)])
+        batches.append(rollout(envs, policy, starts, task.steps, reward, label))
+        for env in envs:
+            env.close()
+    return join(batches)
+
+
+def join(batches: list[Episodes]) -> Episodes:
+    """Put episodes together. The shorter ones repeat their last state, at no reward."""
+    steps = max(batch.rewards.shape[1] for batch in batches)
+
+    def pad(x: np.ndarray, length: int, mode: Any) -> np.ndarray:
+        return np.pad(x, [(0, 0), (0, length - x.shape[1])] + [(0, 0)] * (x.ndim - 2), mode)
+
+    return Episodes(
+        np.concatenate([pad(batch.states, steps + 1, "edge") for batch in batches]),
+        np.concatenate([pad(batch.actions, steps, "edge") for batch in batches]),
+        np.concatenate([pad(batch.rewards, steps, "constant") for batch in batches]),
+    )
 
 
 def summary(task: Task, episodes: Episodes) -> dict[str, Any]:
     returns = episodes.rewards.sum(1)
-    rates = {f"{name}_rate": float(np.mean(score)) for name, score in task.scores(episodes.states).items()}
+    scores = {"success": returns > 0} if task.judged else task.scores(episodes.states)
+    rates = {f"{name}_rate": float(np.mean(score)) for name, score in scores.items()}
     spread = {"episodes": len(returns), "return_mean": float(returns.mean()), "return_std": float(returns.std())}
     return spread | {"success_rate": None} | rates
 
@@ -35,6 +56,11 @@ def stand_still(task: Task) -> Policy:
     with task.simulator() as env:
         zero = np.zeros_like(env.action_space.sample())
     return lambda states: np.tile(zero, (len(states), 1))
+
+
+def is_a_task(agent: DiSPO, rewards: np.ndarray) -> bool:
+    """Say whether these rewards tell outcomes apart. A constant does only where episodes can end."""
+    return bool(np.ptp(rewards) > 0 or (agent.space.can_end and rewards[0] != 0))
 
 
 class OnlineRound(NamedTuple):
@@ -49,11 +75,18 @@ def adapt_online(agent: DiSPO, task: Task, rounds: int = 8, episodes: int = 4, s
     The first round acts at random. After it, w is refitted every 50 steps to all that has been seen.
     """
     torch.manual_seed(seed)
-    rng, (low, high) = np.random.default_rng(seed), agent.action_range.cpu().numpy()
-    envs, w, states, rewards = [task.simulator() for _ in range(episodes)], None, [], []
+    rng = np.random.default_rng(seed)
+    low, high = agent.action_range.cpu().numpy()
+    choices = agent.choices.cpu().numpy()
+    envs = [task.simulator() for _ in range(episodes)]
+    w = None
+    states: list[np.ndarray] = []
+    rewards: list[np.ndarray] = []
 
     def policy(s: np.ndarray) -> np.ndarray:
-        return rng.uniform(low, high, (len(s), len(low))) if w is None else agent.act(s, w)
+        if w is not None:
+            return agent.act(s, w)
+        return rng.choice(choices, len(s)) if len(choices) else rng.uniform(low, high, (len(s), len(low)))
 
     def watch(s: np.ndarray, r: np.ndarray) -> None:
         states.append(s)
@@ -63,7 +96,8 @@ def adapt_online(agent: DiSPO, task: Task, rounds: int = 8, episodes: int = 4, s
 
     def refit() -> None:
         nonlocal w
-        if np.ptp(r := np.concatenate(rewards)) > 0:
+        r = np.concatenate(rewards)
+        if is_a_task(agent, r):
             with warnings.catch_warnings(action="ignore", category=PoorFitWarning):
                 w = agent.fit_reward(np.concatenate(states), r, ONLINE_RIDGE).w
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -11,13 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-import storage
-from domains.ant import CELL, Maze, build_model, uprightness
+from dispo_system.files import atomic
+from domains.ant import CELL, Maze, build_model, is_ant, uprightness
 from domains.batch import Episodes
 
 
 def save(figure: Figure, path: Path) -> None:
-    with storage.atomic(path) as partial:
+    with atomic(path) as partial:
         figure.savefig(partial, dpi=100)
 
 
@@ -36,15 +37,37 @@ def paths(ax: Axes, maze: Maze, data: np.ndarray, states: np.ndarray, title: str
     ax.add_collection(
         LineCollection(list(states[..., :2]), lw=0.6, alpha=max(0.25, len(states) ** -0.4), label="paths")
     )
-    flipped = uprightness(states[:, -1]) < 0
+    flipped = uprightness(states[:, -1]) < 0 if is_ant(states) else np.zeros(len(states), bool)
     ax.plot(*states[~flipped, -1, :2].T, "ko", ms=3, label="end")
-    ax.plot(*states[flipped, -1, :2].T, "x", color="C3", ms=5, label="end, upside down")
+    if flipped.any():
+        ax.plot(*states[flipped, -1, :2].T, "x", color="C3", ms=5, label="end, upside down")
 
 
 def earnings(ax: Axes, episodes: Episodes) -> None:
     ax.plot(episodes.rewards[:20].T, color="C0", lw=0.5, alpha=0.3)
     ax.plot(episodes.rewards.mean(0), color="k", label="mean of the episodes")
     ax.set(title="Reward along the episodes", xlabel="step", ylabel="reward")
+
+
+def promises(ax: Axes, calibration: dict[str, Any]) -> None:
+    """Draw what the agent expected from some states against what it then got."""
+    promised = np.array(calibration["promised"])
+    realised = np.array(calibration["realised"])
+    flipped = np.array(calibration.get("flipped", [False] * len(promised)))
+    ax.plot(promised[~flipped], realised[~flipped], "o", ms=4, label="a start")
+    if flipped.any():
+        ax.plot(promised[flipped], realised[flipped], "x", color="C3", label="upside down")
+    ax.axline((realised.mean(),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
+    ax.set(title="Values", xlabel="promised, w·ψ*", ylabel="realised discounted return")
+    ax.legend(frameon=False)
+
+
+def rewarded_paths(ax: Axes, maze: Maze, states: np.ndarray, r: np.ndarray, episodes: Episodes, title: str) -> None:
+    """Draw episodes over the reward that they pursue."""
+    walls(ax, maze, title)
+    ax.scatter(states[:, 0], states[:, 1], c=r, s=8, lw=0)
+    ax.add_collection(LineCollection(list(episodes.states[..., :2]), lw=1, color="C1"))
+    ax.plot(*episodes.states[:, -1, :2].T, "o", color="C3", mec="w")
 
 
 def picture(
@@ -55,23 +78,37 @@ def picture(
     seen: np.ndarray,
     r2: float,
     episodes: Episodes,
+    calibration: dict[str, Any] | None = None,
+    others: Sequence[tuple[str, np.ndarray, Episodes]] = (),
 ) -> Figure:
-    """Draw the reward as asked and as w·φ(s) on sample `states`, beside what the agent did about it."""
-    figure, seen_title = Figure((13, 4.6), layout="constrained"), f"As the features see it, R² = {r2:.3f}"
-    figure.suptitle(title)
+    """Draw the reward as asked and as w·φ(s) on sample `states`, beside what the agent did about it.
+
+    A second row shows `others`: the name, the rewards of `states` and the episodes of the same model's other tasks.
+    """
+    columns = (2 if maze is None else 3) + (calibration is not None)
+    rows = 2 if maze is not None and others else 1
+    figure = Figure((4 * columns, 0.5 + 3.7 * rows), layout="constrained")
+    figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
+    grid = figure.add_gridspec(rows, 1)
+    axes = grid[0].subgridspec(1, columns).subplots()
+    seen_title = f"As the agent sees it, R² = {r2:.3f}"
     if maze is None:
-        left, last = figure.subplots(1, 2)
-        left.scatter(asked, seen, s=3, alpha=0.3)
-        left.set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
-        earnings(last, episodes)
+        axes[0].scatter(asked, seen, s=3, alpha=0.3)
+        axes[0].set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
+        earnings(axes[1], episodes)
+        axes[1].legend(frameon=False)
     else:
-        *axes, last = figure.subplots(1, 3)
-        for ax, values, name in zip(axes, (asked, seen), ("The reward as asked", seen_title), strict=True):
+        for ax, values, name in [(axes[0], asked, "The reward as asked"), (axes[1], seen, seen_title)]:
             walls(ax, maze, name)
-            dots = ax.scatter(states[:, 0], states[:, 1], c=values, s=8, lw=0, vmin=asked.min(), vmax=asked.max())
-        figure.colorbar(dots, ax=axes, shrink=0.8)
-        paths(last, maze, states, episodes.states, "The paths taken")
-    figure.legend(*last.get_legend_handles_labels(), loc="outside lower right", ncols=4, markerscale=2, frameon=False)
+            figure.colorbar(ax.scatter(states[:, 0], states[:, 1], c=values, s=8, lw=0), shrink=0.7)
+        paths(axes[2], maze, states, episodes.states, "The paths taken")
+        axes[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False, fontsize=8)
+    if calibration is not None:
+        promises(axes[-1], calibration)
+    if maze is not None and others:
+        below = grid[1].subgridspec(1, len(others)).subplots(squeeze=False)[0]
+        for ax, (name, rewards, played) in zip(below, others, strict=True):
+            rewarded_paths(ax, maze, states, rewards, played, f"Same model: {name}")
     return figure
 
 
@@ -117,6 +154,6 @@ def video(path: Path, maze: Maze | None, episodes: Episodes, frames: int = 120) 
                 cursor.set_xdata([t, t])
             else:
                 trails.set_segments(list(states[:, : t + 1, :2]))
-                ants.set_segments(legs(maze, states[:, t]))
+                ants.set_segments(legs(maze, states[:, t]) if is_ant(states) else [])
             ax.set_title(f"step {t}")
             writer.grab_frame()

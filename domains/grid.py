@@ -23,7 +23,8 @@ class Grid:
     def __init__(self, text: str = DEFAULT_MAP) -> None:
         lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
         for number, line in lines:
-            if unknown := [mark for mark in line if mark not in ".#G"]:
+            unknown = [mark for mark in line if mark not in ".#G"]
+            if unknown:
                 raise ValueError(f"line {number}: unknown character {unknown[0]!r}; use '.', '#' and 'G'")
             if len(line) != len(lines[0][1]):
                 raise ValueError(f"line {number}: {len(line)} cells, but line {lines[0][0]} has {len(lines[0][1])}")
@@ -46,7 +47,7 @@ class Grid:
 
     @classmethod
     def read(cls, path: Path) -> "Grid":
-        raw = path.read_bytes()
+        raw = path.expanduser().read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows' shell writes
         try:
             return cls(raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))

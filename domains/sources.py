@@ -1,18 +1,19 @@
-"""Find a task's data: a given file, D4RL's cache, a download, or else a stand-in. Then check that it fits."""
+"""Find a task's data: a given file, a benchmark's cache, a download, or else a stand-in. Then check that it fits."""
 
 import os
+import re
 import socket
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 import torch
 
 import domains
-import storage
 import transitions
+from dispo_system.checkpoints import FORMAT
+from dispo_system.files import atomic, check_writable
 from domains import registered
 from domains.task import D4RLFile, StandIn, Task
 from transitions import Transitions
@@ -21,6 +22,7 @@ ADDRESSES = (
     "http://rail.eecs.berkeley.edu/datasets/offline_rl/{folder}/{name}",
     "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # a third party's mirror; the hash vouches for it
 )
+OGBENCH_ADDRESS = "https://rail.eecs.berkeley.edu/datasets/ogbench/{name}"
 STALL_SECONDS = 30.0
 REPLAY_TOLERANCE = 0.02  # real D4RL rows replay to 1e-4 or better; another ant's are off by more than 1
 
@@ -42,6 +44,14 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
             fetch(task.d4rl, path)
         if path.exists():
             return Source(path, f"D4RL {path.name}")
+    if task.ogbench is not None:
+        path = Path("~/.ogbench/data").expanduser() / task.ogbench
+        if download and not path.exists():
+            _download([OGBENCH_ADDRESS.format(name=task.ogbench)], path, sha256=None)
+        if path.exists():
+            return Source(path, f"OGBench {path.name}")
+        if task.stand_in is None:
+            raise ValueError(f"{task.name} cannot be recorded here; give --download, or put its file at {path}")
     if download or task.stand_in is None:
         raise ValueError(f"{task.name} has no data to {'download' if download else 'record'}; give --dataset PATH")
     return Source(recorded(task.stand_in), f"stand-in {task.stand_in.name}")
@@ -49,11 +59,12 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
 
 def recorded(stand_in: StandIn) -> Path:
     """Record a stand-in once. Two runs that race each write a whole file of their own, and one of them stays."""
-    path = Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{stand_in.name}.npz"
+    name = re.sub(r"[ ']+", "-", stand_in.name)
+    path = Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{name}.npz"
     if not path.exists():
-        storage.check_writable(path.parent)
+        check_writable(path.parent)
         columns: dict[str, Any] = stand_in.record()
-        with storage.atomic(path) as partial:
+        with atomic(path) as partial:
             np.savez(partial, **columns)
     return path
 
@@ -62,17 +73,26 @@ def fetch(file: D4RLFile, path: Path) -> None:
     urls = [address.format(folder=file.folder, name=file.name) for address in ADDRESSES]
     if file.sha256 is None:
         raise ValueError(f"{file.name} has no published checksum; fetch {urls[0]} by hand and put it at {path}")
-    failures, timeout = [], socket.getdefaulttimeout()
+    _download(urls, path, file.sha256)
+
+
+def _download(urls: list[str], path: Path, sha256: str | None) -> None:
+    """Keep the first whole file. OGBench publishes no hashes, so its archives are held to their own checksums."""
+    failures = []
+    timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(STALL_SECONDS)  # torch's downloader has no timeout of its own
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
         for url in urls:
             try:
-                return torch.hub.download_url_to_file(url, str(path), hash_prefix=file.sha256)
+                with atomic(path) as partial:
+                    torch.hub.download_url_to_file(url, str(partial), hash_prefix=sha256)
+                    if sha256 is None:
+                        transitions.load(partial)
+                return
             except (OSError, HTTPException) as error:
-                failures.append(f"{url}: {error}")
-            except RuntimeError:
-                failures.append(f"{url}: cut short or altered, for its SHA-256 is wrong")
+                failures.append(f"{url}: {error.__cause__ or error}")
+            except (RuntimeError, ValueError):
+                failures.append(f"{url}: cut short or altered, for its checksum is wrong")
     finally:
         socket.setdefaulttimeout(timeout)
     raise OSError(f"the download failed ({'; '.join(failures)}). Fetch the file by hand and put it at {path}")
@@ -81,13 +101,15 @@ def fetch(file: D4RLFile, path: Path) -> None:
 def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
     """Say why these states cannot be the task's, if so."""
     with task.simulator() as env:
-        S, A = (gym.spaces.flatdim(space) for space in (env.observation_space, env.action_space))
+        S = np.prod(env.observation_space.shape or (), dtype=int)
+        A = np.prod(env.action_space.shape or (), dtype=int)
     if (states.shape[1], action_dim) != (S, A):
         found = f"its states have {states.shape[1]} columns and its actions {action_dim}"
         return f"wrong width: {found}, but {task.name} has {S} and {A}"
     if task.maze is not None:
         free = task.maze.cells()
-        if (share := np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])) > 0.02:
+        share = np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])
+        if share > 0.02:
             return f"it comes from another maze: {share:.0%} of its states are in or beyond the walls of {task.name}"
     return None
 
@@ -95,21 +117,29 @@ def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
 def misfit(data: Transitions, task: Task) -> str | None:
     """Say why this data cannot have come from the task's simulator, if so. Where it can, it replays some rows."""
     sample = data[np.linspace(0, len(data) - 1, min(len(data), 2000)).astype(int)]
-    if fault := wrong_world(sample.observations, sample.actions.shape[1], task):
+    fault = wrong_world(sample.observations, sample.actions.shape[1], task)
+    if fault:
         return fault
     with task.simulator() as env:
+        if not hasattr(env, "restore"):
+            return None
         errors = []
-        for i in range(0, len(sample), 1 + len(sample) // 50) if hasattr(env, "restore") else ():
-            env.get_wrapper_attr("restore")(sample.observations[i])
+        for i in range(0, len(sample), 1 + len(sample) // 50):
+            env.restore(sample.observations[i])
             errors.append(np.abs(env.step(sample.actions[i])[0] - sample.next_observations[i]).max())
-    if errors and (error := np.median(errors)) > REPLAY_TOLERANCE:
-        return f"it comes from another simulator: replayed in {task.name}, its steps are off by {error:.2g}"
+    if np.median(errors) > REPLAY_TOLERANCE:
+        return f"it comes from another simulator: replayed in {task.name}, its steps are off by {np.median(errors):.2g}"
     return None
 
 
 def task_of(run: dict[str, Any]) -> Task | None:
-    if spec := run.get("env_spec"):
-        return registered.task(spec["id"], spec["kwargs"], spec["steps"])
+    """Return the task that a run folder's config.json describes."""
+    spec = run.get("env_spec")
+    sort_keys = run.get("format", 1) == 1  # those runs were trained on a Dict state's parts in sorted order
+    if spec:
+        return registered.task(spec["id"], spec["kwargs"], spec["steps"], sort_keys)
+    if run["env"] and sort_keys and registered.exists(run["env"]):
+        return registered.task(run["env"], sort_keys=True)
     return domains.task(run["env"]) if run["env"] else None
 
 
@@ -118,19 +148,31 @@ def resolve(env: str | None, dataset: Path | None, download: bool = False) -> tu
     task = domains.task(env) if env else None
     source = find(task, dataset, download)
     data = transitions.load(source.path)
+    fault = None
     if task is not None:
         data = task.adapt(data)
-    fault, spec = task and misfit(data, task), data.env_spec
-    if spec and (task is None or fault or task.name == spec["id"]):  # a Minari dataset names its own simulator
+        fault = misfit(data, task)
+
+    spec = data.env_spec  # a Minari dataset names its own simulator
+    if spec and (task is None or fault or task.name == spec["id"]):
         try:
-            task = task_of({"env_spec": spec})
+            spec = registered.checked_spec(spec, data.observations)
+            task = registered.task(spec["id"], spec["kwargs"], spec["steps"])
             print(f"{source.path} was recorded in {spec['id']}, so that is used" + (f" ({fault})" if fault else ""))
-            fault = task and misfit(data, task)
+            fault = misfit(data, task)
         except ValueError as error:
             if task is not None:
-                raise ValueError(f"{source.path}: {fault}. It was recorded in {spec['id']}; {error}") from error
+                cause = f"{fault}. " if fault else ""
+                raise ValueError(f"{source.path}: {cause}It was recorded in {spec['id']}; {error}") from error
             print(f"Training without a simulator, since {error}")
     if fault:
         raise ValueError(f"{source.path}: {fault}")
-    origin = {"env": task and task.name, "env_spec": spec if task and task.name == spec.get("id") else {}}
-    return data, task, origin | {"data": source.label, "data_hash": data.digest, "transitions": len(data)}
+    origin = {
+        "format": FORMAT,
+        "env": task and task.name,
+        "env_spec": spec if task and task.name == spec.get("id") else {},
+        "data": source.label,
+        "data_hash": data.digest,
+        "transitions": len(data),
+    }
+    return data, task, origin

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from grid import MOVES, STAY, Grid, Step
+from domains.grid import MOVES, STAY, Grid, Step
 
 
 def board(ax: Axes, grid: Grid, title: str, values: np.ndarray | None = None, numbers: bool = True) -> None:

@@ -1,56 +1,18 @@
-"""Write files so that a crash never leaves half of one, and the checkpoint format.
-
-A checkpoint is an .npz of plain arrays and one JSON header, so opening it never runs code.
-"""
+"""The checkpoint format: an .npz of plain arrays and one JSON header, so opening it never runs code."""
 
 import json
-import os
-import tempfile
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-FORMAT = 1
+from dispo_system.files import atomic
+
+FORMAT = 2
 CHECKPOINT = "checkpoint.npz"
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary name to write to. It replaces `path` only if the block finishes."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(
-            f"{path}: could not be written ({error.strerror or error}); any earlier copy is intact"
-        ) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def check_writable(folder: Path) -> None:
-    """Fail now, and not after the work, if `folder` cannot be made or written to."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise OSError(f"{folder}: cannot write there ({error.strerror})") from error
-
-
-def write_json(path: Path, content: Any) -> None:
-    with atomic(path) as partial:
-        partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 class Checkpoint(NamedTuple):
@@ -66,12 +28,13 @@ def write_checkpoint(folder: str | Path, checkpoint: Checkpoint) -> None:
     arrays: dict[str, Any] = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise FloatingPointError(f"{folder}: the weights hold NaN, so they were not saved; try a lower lr")
-    with atomic(Path(folder) / CHECKPOINT) as partial:
+    with atomic(Path(folder).expanduser() / CHECKPOINT) as partial:
         np.savez(partial, header=json.dumps({"format": FORMAT, "config": config, "step": step}), **arrays)
 
 
 def read_checkpoint(folder: str | Path) -> Checkpoint:
-    path = Path(folder) / CHECKPOINT
+    """Read a checkpoint of any format up to today's, as one of today's."""
+    path = Path(folder).expanduser() / CHECKPOINT
     if not path.is_file():
         raise FileNotFoundError(f"{folder}: not a run folder, for it has no {CHECKPOINT}")
     try:
@@ -83,7 +46,21 @@ def read_checkpoint(folder: str | Path) -> Checkpoint:
                 for key in [key for key in tensors if key.startswith("adam/")]:
                     _, i, name = key.split("/")
                     moments.setdefault(int(i), {})[name] = tensors.pop(key)
+                if header["format"] == 1:
+                    tensors |= _implied_by_format_1(tensors)
                 return Checkpoint(header["config"], header["step"], tensors, moments)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path}: the checkpoint is damaged; restore it from a copy, or train again") from error
     raise ValueError(f"{path}: format {header['format']} is newer than this version reads ({FORMAT}); upgrade DiSPO")
+
+
+def _implied_by_format_1(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Its actions are continuous, its outcomes know of no end, and its short block sums plain steps."""
+    short = len(tensors["space.gamma"]) - tensors["space.basis"].shape[1]
+    return {
+        "choices": torch.zeros(0, tensors["action_range"].shape[1]),
+        "space.can_end": torch.tensor(False),
+        "space.memory": torch.ones(short),
+        "space.centre": torch.zeros(short),
+        "space.weight": torch.ones(short),
+    }

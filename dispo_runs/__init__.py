@@ -1,0 +1,1 @@
+"""All that a run leaves behind: its folder, its evaluation, its report and its pictures."""

@@ -1,0 +1,122 @@
+"""Put what an agent did about a task into figures, words and pictures."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dispo import DiSPO
+from dispo_runs import calibration, evaluation, plots
+from dispo_system.files import atomic
+from domains.batch import Episodes
+from domains.task import Task
+from features import PoorFitWarning, RewardFit
+
+Labels = tuple[np.ndarray, np.ndarray]  # states (N, S), and their rewards (N,)
+RATES = {
+    "success_rate": "success",
+    "within_2m_rate": "within 2 m",
+    "asked_way_rate": "the asked way",
+    "upside_down_rate": "ends upside down",
+}
+
+
+class Trial(NamedTuple):
+    task: Task
+    labels: Labels | None
+    fit: RewardFit
+    played: Episodes
+
+
+def play(agent: DiSPO, task: Task, w: np.ndarray, episodes: int) -> Episodes:
+    return evaluation.run(task, partial(agent.act, w=w), episodes, agent.config.seed, task.name)
+
+
+def learn_online(agent: DiSPO, task: Task, labels: Labels | None, episodes: int) -> tuple[RewardFit, dict[str, Any]]:
+    """Return the w that interaction finds, and the figures of its learning. `labels` serve only to compare with."""
+    rounds = list(evaluation.adapt_online(agent, task, seed=agent.config.seed))
+    w = rounds[-1].w
+    if w is None:
+        raise ValueError("every reward met online was the same, so there is no task to infer")
+    figures: dict[str, Any] = {"online_steps": [x.steps for x in rounds]}
+    figures["online_returns"] = [x.mean_return for x in rounds]
+    if labels is None or not evaluation.is_a_task(agent, labels[1]):
+        return RewardFit(w, np.nan), figures
+    states, rewards = labels
+    offline = play(agent, task, agent.infer_task(states, rewards), episodes)
+    figures["offline_return"] = evaluation.summary(task, offline)["return_mean"]
+    error = np.mean((_seen(agent, states, w) - rewards) ** 2)
+    return RewardFit(w, 1 - float(error / (rewards.var() or 1))), figures
+
+
+def _seen(agent: DiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
+    return agent.phi(agent.as_states(states)).detach().cpu().numpy() @ w
+
+
+def figures(agent: DiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
+    """Return the entries of results.json, for one trial of the task or of each of its goals."""
+    first = trials[0]
+    results = evaluation.summary(first.task, evaluation.join([trial.played for trial in trials]))
+    results["paper"] = task.paper
+    r2 = np.mean([trial.fit.r2 for trial in trials])
+    if np.isfinite(r2):
+        results["r2"] = float(r2)
+    episodes = len(first.played.rewards)
+    still = evaluation.run(first.task, evaluation.stand_still(first.task), min(episodes, 5), agent.config.seed)
+    results["stand_still_return"] = float(still.rewards.sum(1).mean())
+    if task.goals:  # their values are those of a slope, and not of the 0/1 reward
+        results["goals"] = {x.task.name: evaluation.summary(x.task, x.played)["success_rate"] for x in trials}
+    else:
+        results["calibration"] = calibration.measure(agent, task, first.fit.w, min(40, 2 * episodes))
+    return results
+
+
+def _gallery(agent: DiSPO, task: Task) -> list[tuple[str, np.ndarray, Episodes]]:
+    states = agent.states.cpu().numpy()
+    shown = []
+    for name, reward in task.gallery.items():
+        if np.ptp(reward(states)) > 0:
+            with warnings.catch_warnings(action="ignore", category=PoorFitWarning):
+                w = agent.infer_task(states, reward(states))
+            short = replace(task, name=name, reward=reward, steps=min(task.steps, 150))
+            shown.append((name, reward(states), play(agent, short, w, 3)))
+    return shown
+
+
+def draw(agent: DiSPO, task: Task, trials: list[Trial], results: dict[str, Any], folder: Path, video: bool) -> None:
+    """Leave the pictures in `folder`."""
+    first, *rest = trials
+    if "online_steps" in results:
+        curve = plots.online_curve(results["online_steps"], results["online_returns"], results.get("offline_return"))
+        plots.save(curve, folder / "online.png")
+    if first.labels is not None:
+        states, asked = first.labels
+        others = [(x.task.name, x.labels[1], x.played) for x in rest if x.labels] + _gallery(agent, task)
+        score = f"success {results['success_rate']:.0%}" if task.goals else f"return {results['return_mean']:.0f}"
+        title = f"{task.name}: {score}. Data: {results['data']}"
+        seen = _seen(agent, states, first.fit.w)
+        values = results.get("calibration")
+        figure = plots.picture(title, task.maze, states, asked, seen, first.fit.r2, first.played, values, others)
+        plots.save(figure, folder / "picture.png")
+    if video:
+        with atomic(folder / "video.gif") as path:
+            plots.video(path, task.maze, first.played)
+
+
+def describe(results: dict[str, Any]) -> str:
+    lines = {"return": "{return_mean:.1f} ± {return_std:.1f} over {episodes} episodes".format(**results)}
+    lines |= {label: f"{results[key]:.0%}" for key, label in RATES.items() if results.get(key) is not None}
+    lines |= {f"  {name}": f"{rate:.0%}" for name, rate in results.get("goals", {}).items()}
+    lines["standing still"] = f"{results['stand_still_return']:.1f}"
+    if "offline_return" in results:
+        lines["with the offline fit"] = f"{results['offline_return']:.1f}"
+    elif "r2" in results:
+        lines["reward fit"] = f"R² = {results['r2']:.3f}"
+    if "calibration" in results:
+        lines["promised - realised"] = "{gap:+.1f}, in a spread of {spread:.1f}".format(**results["calibration"])
+    if results["paper"]:
+        lines["the paper"] = f"{results['paper']}, on its own data"
+    return "\n".join([f"{results['task']}, data: {results['data']}", *(f"  {k:22}{v}" for k, v in lines.items())])

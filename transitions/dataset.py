@@ -1,0 +1,63 @@
+"""The dataset type."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """N true transitions (s, a, s'), in the order they happened. Make one with `load` or `from_arrays`."""
+
+    observations: np.ndarray  # (N, S) float32
+    actions: np.ndarray  # (N, A) float32
+    next_observations: np.ndarray  # (N, S) float32
+    terminals: np.ndarray  # (N,) bool: the episode truly ends in s'. A time-out is no end: life would have gone on.
+    rewards: np.ndarray | None = None  # (N,), for inferring the file's own task. Training never reads them.
+    env_spec: dict[str, Any] = field(default_factory=dict)  # what a Minari dataset says of its simulator
+    discrete: bool = False  # the actions are labels, so nothing between two of them is an action
+    dropped: dict[str, int] = field(default_factory=dict)  # how many rows of the file were left out, by cause
+
+    def __len__(self) -> int:
+        return len(self.actions)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Transitions":
+        return replace(
+            self,
+            observations=self.observations[rows],
+            actions=self.actions[rows],
+            next_observations=self.next_observations[rows],
+            terminals=self.terminals[rows],
+            rewards=None if self.rewards is None else self.rewards[rows],
+        )
+
+    def __str__(self) -> str:
+        """Say what was understood of the data."""
+        episodes = int((~self.continues).sum())
+        ends = int(self.terminals.sum())
+        text = f"{len(self):,} transitions in {episodes:,} episodes: {ends:,} true ends, {episodes - ends:,} cuts, "
+        text += f"{sum(self.dropped.values()):,} rows dropped"
+        if self.dropped:
+            text += " (" + ", ".join(f"{count:,} {cause}" for cause, count in self.dropped.items()) + ")"
+        return text + ("; discrete actions" if self.discrete else "")
+
+    @cached_property
+    def continues(self) -> np.ndarray:
+        """(N,) bool: the next row starts where this one stops."""
+        joined = (self.next_observations[:-1] == self.observations[1:]).all(1)
+        return np.append(joined, False) & ~self.terminals
+
+    @property
+    def has_trajectories(self) -> bool:
+        return bool(self.continues.mean() >= 0.5)
+
+    @cached_property
+    def digest(self) -> str:
+        """A short hash of what training sees."""
+        sha = hashlib.sha256()
+        for column in (self.observations, self.actions, self.next_observations, self.terminals):
+            sha.update(np.ascontiguousarray(column).data)
+        return sha.hexdigest()[:12]

@@ -1,0 +1,63 @@
+"""Plain statistics of a dataset that stand in for hints: which columns the actions move, and how they are chosen."""
+
+import numpy as np
+
+from transitions.dataset import Transitions
+
+_ROWS = 30_000
+_MAX_CHOICES = 64
+
+
+def _neighbours(data: Transitions) -> tuple[Transitions, Transitions]:
+    """Return a spread of rows, and the row after each."""
+    rows = np.flatnonzero(data.continues) if data.has_trajectories else np.arange(max(1, len(data) - 1))
+    rows = np.random.default_rng(0).permutation(rows)[:_ROWS]
+    return data[rows], data[(rows + 1) % len(data)]
+
+
+def _unit(x: np.ndarray) -> np.ndarray:
+    """Scale columns so that their dot products are correlations."""
+    x = x - x.mean(0)
+    return x / (np.linalg.norm(x, axis=0) + 1e-30)
+
+
+def controlled(data: Transitions) -> np.ndarray:
+    """Mark the columns (S,) whose steps vary with the action, or with a column that does. Noise and clocks do not.
+
+    Only changes from one row to the next are compared, since any two slow drifts look related.
+    """
+    pair = _neighbours(data)
+    S = data.observations.shape[1]
+
+    def signals(rows: Transitions) -> np.ndarray:  # (4, N, S + A); sizes too, which catch a product such as ω sin θ
+        s = rows.observations - pair[0].observations.mean(0)
+        step = np.c_[rows.next_observations - rows.observations, rows.actions]
+        level = np.c_[s, rows.actions - pair[0].actions.mean(0)]
+        return np.array([step, np.abs(step), level, np.abs(level)], np.float64)
+
+    changes = [_unit(x) for x in signals(pair[1]) - signals(pair[0])]
+    correlation = np.max([np.abs(effect.T @ cause) for effect in changes[:2] for cause in changes], 0)
+    linked = correlation > max(0.05, 5 / len(pair[0]) ** 0.5)  # [effect, cause]
+
+    reached = np.arange(len(linked)) >= S  # the actions
+    for _ in range(S):
+        reached |= linked[:, reached].any(1)
+    return reached[:S] if reached[:S].any() else np.ones(S, bool)
+
+
+def pace(data: Transitions) -> float:
+    """Return about how many fresh decisions a step holds: 1 for jittery actions, down to 1/4 for smooth ones."""
+    if not data.has_trajectories:
+        return 1.0
+    now, after = _neighbours(data)
+    correlation = (_unit(now.actions) * _unit(after.actions)).sum(0).mean()
+    return float(np.clip(3 * (1 - correlation), 0.25, 1))
+
+
+def choices(data: Transitions) -> np.ndarray:
+    """List the actions (n, A) of discrete data. For continuous data, n is 0."""
+    if data.discrete:
+        distinct = np.unique(data.actions, axis=0)
+        if len(distinct) <= _MAX_CHOICES:
+            return distinct
+    return data.actions[:0]
