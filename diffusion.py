@@ -59,7 +59,8 @@ class Diffusion(nn.Module):
         super().__init__()
         if predict not in ("x0", "noise"):
             raise ValueError(f"predict must be 'x0' or 'noise', not {predict!r}")
-        self.net, self.predict = net, predict
+        self.net = net
+        self.predict = predict
         self.register_buffer("alpha_bar", alpha_bar, persistent=False)
 
     def loss(self, x0: Tensor, c: Tensor, pure_noise: bool = False) -> Tensor:

@@ -221,7 +221,9 @@ class DiSPO(nn.Module):
         c = self.config
         futures = draw_futures(data, 30_000, gamma=0.99)
         pace = survey.pace(data)
-        slow.weigh_columns(futures, torch.tensor(survey.controlled(data)), c.focus, pace)
+        controlled = survey.controlled(data)
+        slow.weigh_columns(futures, torch.tensor(controlled), c.focus, pace)
+        slow.shown[torch.tensor(survey.switches(data, controlled))] = 1
         slow.mix_waves(futures, c.length_scale)
         self.space.weight[:] = slow.step_weights()[self.space.focus]
         self.space.gamma[self.space.long :] **= pace  # `short_gamma` is the discount of a decision, not of a step
@@ -283,8 +285,10 @@ class DiSPO(nn.Module):
         # Those two are moving averages. These copies take the gradient steps.
         self.live_outcome = copy.deepcopy(self.outcome)
         self.live_readout = copy.deepcopy(self.readout)
-        live = [*self.live_outcome.parameters(), *self.live_readout.parameters()]
-        self.optimizer = torch.optim.AdamW(live, fused=True)
+        self.optimizer = self._new_optimizer()
+
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW([*self.live_outcome.parameters(), *self.live_readout.parameters()], fused=True)
 
     # Housekeeping
 
@@ -365,6 +369,7 @@ class DiSPO(nn.Module):
         averaged = {f"live_{name}": x for name, x in weights.items() if name.startswith(("outcome.", "readout."))}
         agent.load_state_dict(averaged | weights)
         agent.to(device)
+        agent.optimizer = agent._new_optimizer()
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step
         return agent

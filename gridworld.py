@@ -9,6 +9,7 @@ Axes: S cells, n outcomes of a cell, R rewards. Index h counts the steps that re
 
 import argparse
 import sys
+import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from dispo import Config, DiSPO
 from dispo_runs import grid_plots
 from dispo_system import console, files
 from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
+from features import PoorFitWarning
 
 GAMMA = 0.8
 MAX_NUMBERS = 50_000_000  # in the largest table: 400 MB
@@ -39,18 +41,25 @@ Tables = list[dict[int, Outcomes]]  # [h][s]
 
 def build(data: list[Step], cells: int, gamma: float, horizon: int) -> Tables:
     """Apply the distributional Bellman backup to transitions alone. No reward exists yet."""
-    phi, counts = np.eye(cells), Counter((s, s_next) for s, _, s_next in data)
+    phi = np.eye(cells)
+    counts = Counter((s, s_next) for s, _, s_next in data)
     action = {(s, s_next): a for s, a, s_next in reversed(data)}  # actions with the same effect share their outcomes
     tables = [{s: Outcomes(phi[[s]], np.ones(1), np.array([a])) for (s, _), a in action.items()}]
     for _ in range(horizon - 1):
         branches: dict[int, list[Outcomes]] = {}
         for (s, s_next), count in counts.items():
-            if (after := tables[-1].get(s_next)) is not None:
+            if s_next in tables[-1]:
+                after = tables[-1][s_next]
                 psi = phi[s] + gamma * after.psi  # ψ = φ(s) + γ ψ', for every ψ' that can follow s'
-                branches.setdefault(s, []).append(Outcomes(psi, count * after.p, np.full(len(psi), action[s, s_next])))
-        joined = {s: Outcomes(*map(np.concatenate, zip(*parts, strict=True))) for s, parts in branches.items()}
-        tables.append({s: o._replace(p=o.p / o.p.sum()) for s, o in joined.items()})
+                first_action = np.full(len(psi), action[s, s_next])
+                branches.setdefault(s, []).append(Outcomes(psi, count * after.p, first_action))
+        tables.append({s: _merge(parts) for s, parts in branches.items()})
     return tables
+
+
+def _merge(branches: list[Outcomes]) -> Outcomes:
+    psi, weight, action = (np.concatenate(column) for column in zip(*branches, strict=True))
+    return Outcomes(psi, weight / weight.sum(), action)
 
 
 def plan(tables: Tables, w: np.ndarray) -> np.ndarray:
@@ -58,13 +67,15 @@ def plan(tables: Tables, w: np.ndarray) -> np.ndarray:
     actions = np.full((len(tables), *w.shape), STAY)
     for h, table in enumerate(tables):
         for s, o in table.items():
-            actions[h, s] = np.concatenate([o.action[(part @ o.psi.T).argmax(1)] for part in np.array_split(w.T, 20)])
+            best = [(part @ o.psi.T).argmax(1) for part in np.array_split(w.T, 20)]  # in parts, to save memory
+            actions[h, s] = o.action[np.concatenate(best)]
     return actions
 
 
 def choose_horizon(grid: Grid) -> int:
     """Return a horizon that crosses the grid, with up to three steps to spare, or refuse before building anything."""
-    crossing, neighbours = len(grid.longest_way()), grid.P.max(1)
+    crossing = len(grid.longest_way())
+    neighbours = grid.P.max(1)
     if crossing < 4:
         raise ValueError("the grid is too small: the checks need two cells that are three steps apart")
     for horizon in range(crossing + 3, crossing - 1, -1):
@@ -83,7 +94,8 @@ class Check(NamedTuple):
 
 def full_coverage(grid: Grid, tables: Tables, gamma: float, r: np.ndarray) -> Check:
     """With every transition in the data, DiSPO is optimal from every state (the paper's last theorem)."""
-    H, earned = len(tables), follow(grid.P, r, gamma, plan(tables, r))
+    H = len(tables)
+    earned = follow(grid.P, r, gamma, plan(tables, r))
     gap = np.abs(value_iteration(grid.P, r, gamma, H)[-1].max(1) - earned).max()
     endless = value_iteration(grid.P, r, gamma, int(np.log(1e-13) / np.log(gamma)))[-1].max(1)
     within = (np.abs(endless - earned) <= gamma**H * np.abs(r).max(0) / (1 - gamma) + EXACT).all()
@@ -122,11 +134,15 @@ def stitching(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: 
     a = max(1, len(way) // 4)
     b = (a + len(way)) // 2
     trips = [grid.walk(way[a : b + 1]), grid.walk(way[b:]), grid.walk(way[a::-1])]
-    data, r = [step for trip in trips for step in trip], np.zeros(len(grid))
-    r[way[-1]], r[way[0]] = 1, 0.5 * (gamma ** (len(way) - 1 - a) - gamma**horizon) / (gamma**a - gamma**horizon)
+    data = [step for trip in trips for step in trip]
+    r = np.zeros(len(grid))
+    r[way[-1]] = 1
+    # D's reward is set so that going there is worth half as much as going to C.
+    r[way[0]] = 0.5 * (gamma ** (len(way) - 1 - a) - gamma**horizon) / (gamma**a - gamma**horizon)
     r = scale * r + offset
     actions = plan(build(data, len(grid), gamma, horizon), r[:, None])
-    ours, theirs = [way[a]], [way[a]]
+    ours = [way[a]]
+    theirs = [way[a]]
     for h in range(horizon - 1, 0, -1):
         ours.append(grid.next[ours[-1], actions[h, ours[-1], 0]])
         theirs.append(grid.next[theirs[-1], nearest_neighbour(trips, r, gamma, theirs[-1])])
@@ -154,39 +170,49 @@ def shooting(grid: Grid, tables: Tables, gamma: float, w: np.ndarray, start: int
 
     The main theorem says this of Q(s, a), but its proof is about the chosen outcome w·ψ*. Both are measured.
     """
-    H, trials, particles = len(tables), 10_000, 2 ** np.arange(9)
-    s, returns = np.full(trials, start), np.zeros(trials)
+    H = len(tables)
+    trials = 10_000
+    particles = 2 ** np.arange(9)
+    s = np.full(trials, start)
+    returns = np.zeros(trials)
     for t in range(H):  # the behaviour's real returns, from the world and not from the tables
-        returns, s = returns + gamma**t * w[s], grid.next[s, rng.integers(len(MOVES), size=trials)]
+        returns = returns + gamma**t * w[s]
+        s = grid.next[s, rng.integers(len(MOVES), size=trials)]
     V = np.zeros(len(grid))
     for _ in range(H - 1):
         V = w + gamma * grid.P.mean(1) @ V
     Q = w[start] + gamma * grid.P[start] @ V  # the behaviour's mean return after each action
 
-    curves, held = {}, True
+    curves = {}
+    held = True
     for error in (0.0, 0.1):
         values, actions, mass = ranked(tables[-1][start], w, error)
         best = np.array([mass.searchsorted(rng.random((trials, n)).min(1)) for n in particles])  # the top of n draws
-        beaten, bound = (returns > values[best] + EXACT).mean(1), 1 / (particles + 1) + error
+        beaten = (returns > values[best] + EXACT).mean(1)
+        bound = 1 / (particles + 1) + error
         held &= bool((beaten <= bound + 4 * np.sqrt(bound * (1 - bound) / trials)).all())  # four standard errors
         curves[error] = {"outcome": beaten, "bound": bound, "Q": (returns > Q[actions[best]] + EXACT).mean(1)}
-    exact, mean = curves[0]["outcome"][-1], curves[0]["Q"][-1]
+    exact = curves[0]["outcome"][-1]
+    mean = curves[0]["Q"][-1]
     found = f"at N = 256, beaten {exact:.1%} of the time, {beaten[-1]:.1%} with ε = 0.1; Q(s, a) is beaten {mean:.0%}"
     return Check("Random shooting", held, found, {"particles": particles, "curves": curves})
 
 
 def corollary(grid: Grid, tables: Tables, gamma: float, w: np.ndarray) -> Check:
     """If no δ-good action loses more than λδ, a planner with δ = τ + ε loses at most λδ / (1 - γ) in all."""
-    Q, held = value_iteration(grid.P, w[:, None], gamma, len(tables))[..., 0], True
+    Q = value_iteration(grid.P, w[:, None], gamma, len(tables))[..., 0]
+    held = True
     for tau, error in [(1e-12, 0), (0.01, 0), (0.01, 0.1), (0.2, 0.1)]:
-        actions, step_loss = np.full((len(tables), len(grid), 1), STAY), 0.0
+        actions = np.full((len(tables), len(grid), 1), STAY)
+        step_loss = 0.0
         for h, table in enumerate(tables):
             for s, o in table.items():
                 _, choices, mass = ranked(o, w, error)
                 actions[h, s] = choices[mass.searchsorted(tau)]  # the worst choice that τ allows
                 good = o.p @ ((o.psi @ w)[:, None] > Q[h, s] + EXACT) <= tau + error  # per action
                 step_loss = max(step_loss, Q[h, s].max() - Q[h, s, good].min(initial=np.inf))  # λδ
-        gap, bound = (Q[-1].max(1) - follow(grid.P, w[:, None], gamma, actions)[:, 0]).max(), step_loss / (1 - gamma)
+        gap = (Q[-1].max(1) - follow(grid.P, w[:, None], gamma, actions)[:, 0]).max()
+        bound = step_loss / (1 - gamma)
         held &= bool(gap <= bound + EXACT)
     return Check("Its corollary", held, f"value gap {gap:.2f}, under the bound {bound:.2f} at τ + ε = 0.3", {})
 
@@ -194,20 +220,35 @@ def corollary(grid: Grid, tables: Tables, gamma: float, w: np.ndarray) -> Check:
 def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: float = 0) -> Check:
     """Once in many tries, standing on one cell slides to the goal. DiSPO cannot tell luck from skill, and waits."""
     way = grid.longest_way()
-    ice, goal, tries = way[0], way[-1], round(4 * horizon / gamma ** len(way))
-    P, r = grid.P.copy(), scale * np.eye(len(grid))[:, [goal]] + offset
+    ice = way[0]
+    goal = way[-1]
+    tries = round(4 * horizon / gamma ** len(way))
+    P = grid.P.copy()
+    r = scale * np.eye(len(grid))[:, [goal]] + offset
     P[ice, STAY, [ice, goal]] = 1 - 1 / tries, 1 / tries
     data = [*grid.walk(way), *[(ice, STAY, ice)] * (tries - 1), (ice, STAY, goal)]
     tables = build(data, len(grid), gamma, horizon)
-    promised, earned = (tables[-1][ice].psi @ r).max(), follow(P, r, gamma, plan(tables, r))[ice, 0]
+    promised = (tables[-1][ice].psi @ r).max()
+    earned = follow(P, r, gamma, plan(tables, r))[ice, 0]
     best = value_iteration(P, r, gamma, horizon)[-1, ice].max()
     found = f"it expects {promised:.2f} and earns {earned:.2f}; walking earns {best:.2f}"
     return Check("Luck breaks it", promised > best + EXACT and earned < best - EXACT, found, {})
 
 
-# The real agent with the paper's backup (λ = 0, and no second block), sized for a grid.
-SMALL = Config(length_scale=0.35, components=10, width=128, batch=256, steps=4000, lr=5e-3, refresh=25, ema=0.95)
-BRIDGE = replace(SMALL, gamma=GAMMA, lam=0, short_gamma=0, particles=1000, plan_steps=10)
+# The real agent with the paper's backup (λ = 0, and no second block) and random waves, sized for a grid.
+SMALL = Config(
+    feature_kind="fourier",
+    features=128,
+    length_scale=0.35,
+    components=10,
+    width=96,
+    batch=256,
+    steps=2000,
+    lr=6e-3,
+    refresh=25,
+    ema=0.95,
+)
+BRIDGE = replace(SMALL, gamma=GAMMA, lam=0, short_gamma=0, particles=400, plan_steps=10)
 
 
 def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
@@ -221,22 +262,33 @@ def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
     Its behaviour is a random walk that stays put by choice but never by bumping, so that each step has one action.
     """
     steps = [(s, a, s_next) for s, a, s_next in grid.transitions() if a == STAY or s_next != s]
-    (s, a, s_next), one_hot = np.array(steps).T, np.eye(len(MOVES))
+    s, a, s_next = np.array(steps).T
+    one_hot = np.eye(len(MOVES))
     data = transitions.from_arrays(grid.xy[s], one_hot[a], grid.xy[s_next])
-    agent, gamma, goals = DiSPO(data, config), config.gamma, np.eye(len(grid))
+    agent = DiSPO(data, config)
+    gamma = config.gamma
+    goals = np.eye(len(grid))
     for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):
         pass
 
-    states, walk, values = grid.xy.repeat(10, 0), goals[s].T @ one_hot[a], []
+    states = grid.xy.repeat(10, 0)
+    walk = goals[s].T @ one_hot[a]
+    values = []
+
+    def fit(r: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=PoorFitWarning):  # on a grid no state is ever unseen
+            return agent.infer_task(states, r)
+
     for r in tqdm(goals, "trying each goal", mininterval=1):
-        chosen = agent.act(states, agent.infer_task(states, r.repeat(10))).argmax(1)
+        chosen = agent.act(states, fit(r.repeat(10))).argmax(1)
         tries = one_hot[chosen].reshape(len(grid), 10, -1).sum(1)  # (S, A): how often each action came up
         values.append([evaluate(grid.P, r, gamma, n / n.sum(1, keepdims=True)).mean() for n in (tries, walk)])
-    (ours, behaviour), best = np.mean(values, 0), value_iteration(grid.P, goals, gamma, 200)[-1].max(1).mean()
+    ours, behaviour = np.mean(values, 0)
+    best = value_iteration(grid.P, goals, gamma, 200)[-1].max(1).mean()
     share = (ours - behaviour) / (best - behaviour)
 
     exact = build(steps, len(grid), gamma, choose_horizon(grid))[-1]
-    to_xy = (1 - gamma) * np.array([agent.infer_task(states, states[:, axis]) for axis in (0, 1)]).T
+    to_xy = (1 - gamma) * np.array([fit(states[:, axis]) for axis in (0, 1)]).T
     drawing = {
         "clouds": {s: (mean_positions(grid, o), o.p) for s, o in exact.items()},
         "samples": agent.outcomes(grid.xy, 500) @ to_xy,
@@ -258,7 +310,8 @@ def main() -> int:
         grid = Grid.read(args.map) if args.map else Grid()
         if args.goal and tuple(args.goal) not in grid.index:
             raise ValueError(f"--goal {args.goal[0]} {args.goal[1]} is a wall or off the map")
-        horizon, rng = choose_horizon(grid), np.random.default_rng(args.seed)
+        horizon = choose_horizon(grid)
+        rng = np.random.default_rng(args.seed)
         files.check_writable(args.out)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
@@ -268,18 +321,22 @@ def main() -> int:
     print(f"{len(grid)} cells, γ = {GAMMA}, horizon {horizon}: {sum(len(o.p) for o in tables[-1].values()):,} outcomes")
 
     goal = grid.index[tuple(args.goal)] if args.goal else grid.goal  # the first rewards appear only now
-    r, near = grid.rewards(1000, rng), -np.linalg.norm(grid.xy - grid.xy[goal], axis=1)
+    r = grid.rewards(1000, rng)
+    near = -np.linalg.norm(grid.xy - grid.xy[goal], axis=1)
     start = int(np.argsort(near)[len(grid) // 3])
+    stitched = stitching(grid, GAMMA, horizon)
+    shot = shooting(grid, tables, GAMMA, near, start, rng)
     checks = [
         full_coverage(grid, tables, GAMMA, r),
         partial_coverage(grid, some, fewer, GAMMA, r),
-        stitched := stitching(grid, GAMMA, horizon),
-        shot := shooting(grid, tables, GAMMA, near, start, rng),
+        stitched,
+        shot,
         corollary(grid, tables, GAMMA, near),
         slippery(grid, GAMMA, horizon),
     ]
     shown = np.c_[np.eye(len(grid))[goal], -near, r[:, 0]]
-    actions, optimal = plan(tables, shown), value_iteration(grid.P, shown, GAMMA, horizon)[-1]
+    actions = plan(tables, shown)
+    optimal = value_iteration(grid.P, shown, GAMMA, horizon)[-1]
     figures = {
         "outcomes": grid_plots.cloud(grid, start, goal, mean_positions(grid, tables[-1][start])),
         "policies": grid_plots.policies(grid, shown, actions[-1], follow(grid.P, shown, GAMMA, actions), optimal),

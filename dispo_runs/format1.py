@@ -38,7 +38,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {  # by how a task's name begins
     "hopper-": {"length_scale": 2.0, "refresh": 100, "steps": 3000},
     "arm-": arm.REWARD_ONLY | _ARM | {"particles": 64},
     "kitchen-": _KITCHEN | {"focus": (11, 17, 19, 22, 24), "context": tuple(range(9))},
-} | dict.fromkeys(registered.MAZES, {"focus": (0, 1), "length_scale": 0.5})
+    **dict.fromkeys(registered.MAZES, {"focus": (0, 1), "length_scale": 0.5}),
+}
 STAND_INS = {  # those that have since been replaced
     name: StandIn(name, partial(antmaze.record, antmaze.UMAZE, "g", anywhere, *antmaze.RECORDING[antmaze.UMAZE]))
     for name, anywhere in [("antmaze-umaze", False), ("antmaze-umaze-diverse", True)]

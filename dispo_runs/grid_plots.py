@@ -15,7 +15,8 @@ def board(ax: Axes, grid: Grid, title: str, values: np.ndarray | None = None, nu
     """Draw the walls in grey, and a value in each free cell if given."""
     image = np.full(grid.shape, np.nan)
     image[grid.xy[:, 1], grid.xy[:, 0]] = 0 if values is None else values
-    low, high = np.nanmin(image), np.nanmax(image)
+    low = np.nanmin(image)
+    high = np.nanmax(image)
     ax.imshow(image, cmap=plt.get_cmap("Blues").with_extremes(bad="0.35"), vmin=low, vmax=low + 2 * (high - low) + 1e-9)
     if values is not None and numbers:
         for (x, y), value in zip(grid.xy, values, strict=True):
@@ -39,7 +40,8 @@ def draws(points: np.ndarray, p: np.ndarray, count: int) -> np.ndarray:
 def cloud(grid: Grid, start: int, goal: int, points: np.ndarray) -> Figure:
     figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
     board(ax, grid, "Every future of one cell, at its path's discounted mean position")
-    w, shown = grid.xy[goal] - grid.xy[start], points[:: 1 + len(points) // 20_000]
+    w = grid.xy[goal] - grid.xy[start]
+    shown = points[:: 1 + len(points) // 20_000]
     dots = ax.scatter(shown[:, 0], shown[:, 1], c=shown @ w, s=5, cmap="viridis", label="an outcome ψ")
     ax.plot(*grid.xy[start], "ks", ms=9, label="the state s")
     ax.arrow(

@@ -26,7 +26,8 @@ def walls(ax: Axes, maze: Maze, title: str = "") -> None:
     for cell in maze.cells("#"):
         x, y = maze.centre(cell) - CELL / 2
         ax.add_patch(Rectangle((x, y), CELL, CELL, color="0.35", lw=0))
-    right, top = CELL * (len(maze.rows[0]) - 2) - 1, CELL * (len(maze.rows) - 2) - 1
+    right = CELL * (len(maze.rows[0]) - 2) - 1
+    top = CELL * (len(maze.rows) - 2) - 1
     ax.set(xlim=(-3, right), ylim=(-3, top), aspect="equal", title=title, xlabel="x (m)", ylabel="y (m)")
 
 
@@ -90,7 +91,7 @@ def picture(
     figure = Figure((4 * columns, 0.5 + 3.7 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
     grid = figure.add_gridspec(rows, 1)
-    axes = grid[0].subgridspec(1, columns).subplots()
+    axes = grid[0].subgridspec(1, columns).subplots(squeeze=False)[0]
     seen_title = f"As the agent sees it, R² = {r2:.3f}"
     if maze is None:
         axes[0].scatter(asked, seen, s=3, alpha=0.3)
@@ -127,19 +128,24 @@ def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
     """Return each ant's limbs as line segments, seen from above."""
     segments: list[np.ndarray] = []
     model = build_model(maze)
-    data, limbs = mujoco.MjData(model), model.geom_type == int(mujoco.mjtGeom.mjGEOM_CAPSULE)
+    data = mujoco.MjData(model)
+    limbs = model.geom_type == int(mujoco.mjtGeom.mjGEOM_CAPSULE)
     for state in states:
         data.qpos[:] = state[:15]
         mujoco.mj_kinematics(model, data)
-        centre, half = data.geom_xpos[limbs, :2], data.geom_xmat[limbs][:, [2, 5]] * model.geom_size[limbs, 1:2]
+        centre = data.geom_xpos[limbs, :2]
+        half = data.geom_xmat[limbs][:, [2, 5]] * model.geom_size[limbs, 1:2]
         segments.extend(np.stack([centre - half, centre + half], 1))
     return segments
 
 
 def video(path: Path, maze: Maze | None, episodes: Episodes, frames: int = 120) -> None:
     """Write a GIF: up to five ants from above, or in other domains the reward as it comes in."""
-    figure, states = Figure((4.5, 4.5)), episodes.states[:5]
-    ax, trails, ants = figure.subplots(), LineCollection([], lw=0.7, alpha=0.6), LineCollection([], lw=2, color="C1")
+    figure = Figure((4.5, 4.5))
+    states = episodes.states[:5]
+    ax = figure.subplots()
+    trails = LineCollection([], lw=0.7, alpha=0.6)
+    ants = LineCollection([], lw=2, color="C1")
     if maze is None:
         earnings(ax, episodes)
         cursor = ax.axvline(0, color="C1")

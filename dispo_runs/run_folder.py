@@ -72,7 +72,8 @@ def claim(out: Path | None, name: str, run: dict[str, Any]) -> Path:
 
 def is_own(folder: Path, run: dict[str, Any]) -> bool:
     """Say whether `run` is the very command that made `folder`, evaluation included."""
-    own, run = describe(folder), json.loads(json.dumps(run))
+    own = describe(folder)
+    run = json.loads(json.dumps(run))
     return all(own[key] == run[key] for key in ("env", "episodes", "settings"))
 
 

@@ -41,11 +41,14 @@ class Maze:
 
     def routes(self, goal: Cell, rng: np.random.Generator) -> dict[Cell, Cell]:
         """Map each free cell to the next on a shortest way to `goal`; ties fall at random."""
-        free, onward, queue = self.cells(), {goal: goal}, deque([goal])
+        free = self.cells()
+        onward = {goal: goal}
+        queue = deque([goal])
         while queue:
             i, j = queue.popleft()
             for di, dj in rng.permutation([(0, 1), (0, -1), (1, 0), (-1, 0)]).tolist():
-                if (cell := (i + di, j + dj)) in free and cell not in onward:
+                cell = (i + di, j + dj)
+                if cell in free and cell not in onward:
                     onward[cell] = (i, j)
                     queue.append(cell)
         return onward
@@ -71,7 +74,8 @@ def build_model(maze: Maze) -> mujoco.MjModel:
     # The MuJoCo of 2020 weighed a capsule as a cylinder one radius longer than its shaft.
     for geom in map(model.geom, range(model.ngeom)):
         if geom.type[0] == int(mujoco.mjtGeom.mjGEOM_CAPSULE):
-            r, h = geom.size[0], geom.size[0] + 2 * geom.size[1]
+            r = geom.size[0]
+            h = geom.size[0] + 2 * geom.size[1]
             body = model.body(geom.bodyid[0])
             body.mass = 5.0 * np.pi * r * r * h  # the ant's density is 5
             across = r * r / 4 + h * h / 12

@@ -66,7 +66,8 @@ def upside_down(states: np.ndarray) -> dict[str, np.ndarray]:
 
 def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, seed: int = 0) -> dict[str, np.ndarray]:
     """Steer the walker through waypoints to cells marked with `goals`, from the start cell or from `anywhere`."""
-    rng, walk = np.random.default_rng(seed), walker.load()
+    rng = np.random.default_rng(seed)
+    walk = walker.load()
     cells = rng.choice(maze.cells(goals), episodes).tolist()
     routes = [maze.routes((row, column), rng) for row, column in cells]
     offsets = rng.uniform(-0.75, 1.25, (episodes, 2))  # where in its last cell each episode stays
@@ -141,7 +142,8 @@ def preference_task(name: str, corner: np.ndarray, paper: str) -> Task:
     """Go to the ring's far corner by way of `corner`."""
 
     def reward(states: np.ndarray) -> np.ndarray:
-        x, y = states[:, 0], states[:, 1]
+        x = states[:, 0]
+        y = states[:, 1]
         past = (1 + 0.5 * np.exp(-distance(states, RING.goal) / 10)) * ((x - y) * (corner[0] - corner[1]) > 0)
         return np.where(x + y < corner.sum(), np.exp(-distance(states, corner) / 10), past)
 

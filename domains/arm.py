@@ -20,7 +20,8 @@ HAND, FINGER, CUBE, DRAWER, BLOCKER, DONE = slice(0, 3), 3, slice(4, 7), 7, 8, 9
 REACH = 0.04  # metres that a full action moves the hand
 LOW, HIGH = np.array([-0.2, -0.2, 0.015]), np.array([0.2, 0.2, 0.2])  # where the fingertips may go
 TRAY, CLEAR = np.array([-0.12, 0.13]), 0.14  # CLEAR is a height above everything
-OPEN, SHUT = -1.0, 1.0
+OPEN = -1.0
+SHUT = 1.0
 EPISODES, NOISE = 4000, 0.15
 
 SCENE = """
@@ -148,7 +149,9 @@ PHASES: dict[str, list[Skill]] = {
 
 def perform(env: Arm, skill: Skill, steps: int, linger: int = 0) -> list[Row]:
     """Follow a skill with noise until it finishes, then keep still for `linger` steps. Return the (s, a, s') rows."""
-    s, grip, rows = env.observe(), OPEN, []
+    s = env.observe()
+    grip = OPEN
+    rows = []
     for _ in range(steps):
         aim = skill(s)
         if aim is None:
@@ -168,7 +171,8 @@ def episode(task: str, seed: int) -> list[Row]:
     """Set the scene for one phase, unrecorded. Then record that phase or, two times in three, something useless."""
     env = Arm(task)
     env.reset(seed=seed)
-    rng, phases = env.np_random, PHASES[task]
+    rng = env.np_random
+    phases = PHASES[task]
     phase = rng.integers(len(phases))
     for skill in phases[:phase]:
         perform(env, skill, 30)
@@ -187,7 +191,13 @@ def record(task: str, episodes: int = EPISODES) -> dict[str, np.ndarray]:
 
 
 # The paper gives its arm φ(s) = r(s). These settings do that, for whoever wants to compare.
-REWARD_ONLY = {"feature_kind": "fourier", "focus": (DONE,), "features": 0, "short_gamma": 0, "plan_on_focus": False}
+REWARD_ONLY: dict[str, Any] = {
+    "feature_kind": "fourier",
+    "focus": (DONE,),
+    "features": 0,
+    "short_gamma": 0,
+    "plan_on_focus": False,
+}
 TASKS = [
     Task(
         f"arm-{name}",

@@ -23,7 +23,8 @@ class Episodes(NamedTuple):
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the episodes as the columns of a plain dataset."""
-        s, a = self.states.astype(np.float32), self.actions.astype(np.float32)
+        s = self.states.astype(np.float32)
+        a = self.actions.astype(np.float32)
         return {
             "observations": np.concatenate(s[:, :-1]),
             "actions": np.concatenate(a),
@@ -68,7 +69,8 @@ def rollout(
     `reward` replaces their own, a `label` shows a progress bar, and `watch` is shown each step's states and rewards.
     """
     actions: list[np.ndarray] = []
-    states, rewards = [starts], []
+    states = [starts]
+    rewards = []
     over = np.zeros(len(envs), bool)
 
     def step(i: int) -> tuple[np.ndarray, float]:

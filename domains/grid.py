@@ -33,7 +33,8 @@ class Grid:
             raise ValueError("the map has no free cell")
         if len(marks) > MAX_CELLS:
             raise ValueError(f"the grid is too large: {len(marks)} free cells, and exact tables suit about 25")
-        self.shape, self.index = (len(lines), len(lines[0][1])), {xy: s for s, xy in enumerate(marks)}
+        self.shape = (len(lines), len(lines[0][1]))
+        self.index = {xy: s for s, xy in enumerate(marks)}
         self.xy = np.array(list(marks))  # (S, 2)
         goals = [self.index[xy] for xy, mark in marks.items() if mark == "G"]
         if len(goals) > 1:
@@ -66,7 +67,8 @@ class Grid:
         """Return a shortest path between two cells that are as far apart as any."""
         paths = []
         for start in range(len(self)):
-            queue, seen = [[start]], {start}
+            queue = [[start]]
+            seen = {start}
             for path in queue:
                 new = sorted(set(self.next[path[-1]].tolist()) - seen)
                 seen.update(new)
@@ -94,7 +96,8 @@ def value_iteration(
     for s, a, _ in data or []:
         allowed[s, a] = True
     allowed[~allowed.any(1), STAY] = True  # a cell that the data never visits; no allowed action leads there
-    Q, V = [], np.zeros_like(r)
+    Q = []
+    V = np.zeros_like(r)
     for _ in range(horizon):
         Q.append(np.where(allowed[..., None], r[:, None] + gamma * P @ V, -np.inf))
         V = Q[-1].max(1)

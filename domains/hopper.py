@@ -74,7 +74,8 @@ def record() -> dict[str, np.ndarray]:
     with tqdm(total=4 * LEARNING_STEPS, desc="recording a stand-in", mininterval=1) as bar:
         for seed, reward in enumerate(REWARDS.values()):
             torch.manual_seed(seed)
-            agent, rounds = ppo.ActorCritic(11, 3), []
+            agent = ppo.ActorCritic(11, 3)
+            rounds = []
             for experience in ppo.train(agent, partial(Lesson, reward), view, LEARNING_STEPS, 0.99, seed):
                 rounds.append(experience.columns())
                 bar.update(experience.rewards.size)

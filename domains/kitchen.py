@@ -59,7 +59,8 @@ def scores(tasks: tuple[str, ...], states: np.ndarray) -> dict[str, np.ndarray]:
 def adapt(data: Transitions) -> Transitions:
     """Take the 30 positions from D4RL's layout (60 columns) or Minari's (59). A demo's end is only a time-out."""
     columns = {60: np.arange(30), 59: POSITIONS}.get(data.observations.shape[1], slice(None))
-    s, s_next = data.observations[:, columns], data.next_observations[:, columns]
+    s = data.observations[:, columns]
+    s_next = data.next_observations[:, columns]
     return replace(data, observations=s, next_observations=s_next, terminals=np.zeros(len(data), bool))
 
 
@@ -107,12 +108,16 @@ HOME = (-0.35, 0.25, 2.12, 0, 1)  # clear of everything; each script starts and 
 
 def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.ndarray, float]:
     """Return joint velocities towards a waypoint, by damped inverse kinematics, and how far off it still is."""
-    site, q, jacobian = env.data.site("end_effector"), env.data.qpos, np.zeros((6, env.model.nv))
+    site = env.data.site("end_effector")
+    q = env.data.qpos
+    jacobian = np.zeros((6, env.model.nv))
     mujoco.mj_jacSite(env.model, env.data, jacobian[:3], jacobian[3:], site.id)
-    sin, cos = np.sin(waypoint[3]), np.cos(waypoint[3])
+    sin = np.sin(waypoint[3])
+    cos = np.cos(waypoint[3])
     axes = np.array([[sin, 0, cos], [cos, 0, -sin], [0, 1, 0]])
     error = np.r_[waypoint[:3] - site.xpos, 0.1 * np.cross(site.xmat.reshape(3, 3).T, axes).sum(0)]
-    J, (low, high) = jacobian[:, :7] * np.repeat([1, 0.2], 3)[:, None], env.model.jnt_range[:7].T
+    J = jacobian[:, :7] * np.repeat([1, 0.2], 3)[:, None]
+    low, high = env.model.jnt_range[:7].T
     for _ in range(2):  # the second time without the joints that the first would push past their limits
         inverse = J.T @ np.linalg.inv(J @ J.T + 1e-3 * np.eye(6))
         velocity = 25 * inverse @ error + (np.eye(7) - inverse @ J) @ (rest - q[:7])
@@ -125,13 +130,17 @@ def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.n
 
 def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
     """Return the (s, a, s') rows of one noisy demonstration."""
-    rng, s, rows = np.random.default_rng(seed), env.reset(seed=seed)[0], []
-    rest, drift = s[:7], np.zeros(9)
+    rng = np.random.default_rng(seed)
+    s = env.reset(seed=seed)[0]
+    rows = []
+    rest = s[:7]
+    drift = np.zeros(9)
     for waypoint in [point for task in tasks for point in (*SCRIPTS[task], HOME)]:
         errors = [np.inf] * 6
         while len(errors) < 45:
             action, error = reach(env.unwrapped, waypoint, rest)
-            there, stuck = error < (0.15 if waypoint is HOME else 0.025), error > errors[-6] - 0.006
+            there = error < (0.15 if waypoint is HOME else 0.025)
+            stuck = error > errors[-6] - 0.006
             if stuck or (there and len(errors) > 8):  # a few steps at least, for the fingers
                 break
             errors.append(error)
@@ -154,7 +163,8 @@ def draw_tasks(rng: np.random.Generator) -> list[str]:
 
 def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     rows: list[Row] = []
-    envs, rng = [simulator() for _ in range(cores())], np.random.default_rng(0)
+    envs = [simulator() for _ in range(cores())]
+    rng = np.random.default_rng(0)
     plans = [draw_tasks(rng) for _ in range(demos)]
     for first in tqdm(range(0, demos, len(envs)), "recording a stand-in", unit_scale=len(envs), mininterval=1):
         jobs = [partial(demonstrate, env, plans[i], i) for i, env in enumerate(envs, first) if i < demos]

@@ -17,7 +17,8 @@ STITCH_CELLS = 4  # how far a stitch episode walks
 
 def _as_file(episodes: Iterable[Episode], count: int) -> dict[str, np.ndarray]:
     """Return the columns of an OGBench file, whose `terminals` mark each episode's last row."""
-    states, actions = [], []
+    states = []
+    actions = []
     for s, a in tqdm(episodes, "recording by OGBench's recipe", count, mininterval=1):
         states.append(np.array(s, np.float32))
         actions.append(np.array(a, np.float32))
@@ -54,7 +55,8 @@ def record_maze(world: str, kind: str, episodes: int, steps: int) -> dict[str, n
         else:
             goal = draw(goals)
         s, _ = env.reset(seed=seed, options={"task_info": {"init_ij": start, "goal_ij": goal}})
-        states, actions = [], []
+        states = []
+        actions = []
         for _ in range(steps):
             heading = oracle(maze.xy_to_ij(s), goal)[0] - s
             a = heading / (np.linalg.norm(heading) + 1e-6) + np.random.normal(0, MAZE_NOISE, 2)
@@ -80,7 +82,8 @@ def record_cube(episodes: int = 1000, steps: int = 1001) -> dict[str, np.ndarray
         np.random.seed(seed)
         s, info = env.reset(seed=seed)
         oracle.reset(s, info)
-        states, actions = [], []
+        states = []
+        actions = []
         for _ in range(steps):
             states.append(s)
             actions.append(np.clip(oracle.select_action(s, info), -1, 1))

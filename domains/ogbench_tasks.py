@@ -87,7 +87,8 @@ def _conditions(world: str, width: int) -> list[tuple[slice, float]]:
 @cache
 def _goal_state(world: str, goal: int) -> np.ndarray:
     with _Goal(world, goal, ends=False) as env:
-        return env.reset(seed=0)[1]["goal"]
+        _, info = env.reset(seed=0)
+    return info["goal"]
 
 
 def _reward(world: str, goal: int, states: np.ndarray) -> np.ndarray:
@@ -113,7 +114,8 @@ def task(name: str) -> Task:
     """Return the set's task, whose `goals` are its five, or the one that a single-task name gives."""
     parts = NAME.fullmatch(name)
     assert parts is not None
-    world, kind = parts["world"], parts["kind"]
+    world = parts["world"]
+    kind = parts["kind"]
     with _Goal(world, 1, ends=False) as env:
         steps = gym.spec(f"{world}-v0").max_episode_steps or 1000
         walls = getattr(env.unwrapped, "maze_map", None)

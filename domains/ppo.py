@@ -23,7 +23,8 @@ class ActorCritic(nn.Module):
 
     def __init__(self, inputs: int, actions: int) -> None:
         super().__init__()
-        self.mean, self.value = mlp(inputs, actions), mlp(inputs, 1)
+        self.mean = mlp(inputs, actions)
+        self.value = mlp(inputs, 1)
         self.log_std = nn.Parameter(torch.full((actions,), -0.5))
 
     def forward(self, x: Tensor) -> torch.distributions.Normal:
@@ -45,10 +46,13 @@ def train(
     torch.manual_seed(seed)
     envs = [make() for _ in range(ENVS)]
     state = np.array([env.reset(seed=seed * ENVS + i)[0] for i, env in enumerate(envs)])
-    optimizer, rounds = torch.optim.Adam(agent.parameters()), max(1, steps // (ENVS * HORIZON))
+    optimizer = torch.optim.Adam(agent.parameters())
+    rounds = max(1, steps // (ENVS * HORIZON))
     for done in range(rounds):
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / rounds)
-        states, actions, outcomes = [state], [], []
+        states = [state]
+        actions = []
+        outcomes = []
         with torch.no_grad():
             for _ in range(HORIZON):
                 actions.append(agent(torch.tensor(view(states[-1])).float()).sample())
@@ -59,7 +63,8 @@ def train(
             x, a = torch.tensor(view(np.array(states))).float(), torch.stack(actions)  # (T + 1, E, ·), (T, E, A)
             reward, terminated, truncated = torch.tensor(np.array(outcomes)).float().unbind(-1)  # (T, E)
             alive = terminated.cumsum(0) == 0  # after the step
-            value, old_log_p = agent.value(x)[..., 0], agent(x[:-1]).log_prob(a).sum(-1)
+            value = agent.value(x)[..., 0]
+            old_log_p = agent(x[:-1]).log_prob(a).sum(-1)
             advantage = (1 - gamma) * reward + gamma * alive * value[1:] - value[:-1]
             for t in reversed(range(HORIZON - 1)):
                 advantage[t] += gamma * GAE_LAMBDA * alive[t] * advantage[t + 1]

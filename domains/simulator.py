@@ -11,7 +11,9 @@ class Simulator(gym.Env):
     """Dynamics without a reward or an end. All episodes of a batch share one compiled model."""
 
     def __init__(self, model: mujoco.MjModel, substeps: int, state_dim: int, action_dim: int) -> None:
-        self.model, self.data, self.substeps = model, mujoco.MjData(model), substeps
+        self.model = model
+        self.data = mujoco.MjData(model)
+        self.substeps = substeps
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (state_dim,), np.float64)
         self.action_space = gym.spaces.Box(-1, 1, (action_dim,), np.float32)
 
@@ -26,7 +28,8 @@ class Simulator(gym.Env):
         self.data.ctrl[:] = action
 
     def set_state(self, qpos: np.ndarray, qvel: np.ndarray) -> None:
-        self.data.qpos[:], self.data.qvel[:] = qpos, qvel
+        self.data.qpos[:] = qpos
+        self.data.qvel[:] = qvel
         mujoco.mj_forward(self.model, self.data)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:

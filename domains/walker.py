@@ -19,14 +19,16 @@ STEPS = 4_000_000
 
 def view(x: np.ndarray) -> np.ndarray:
     """Turn (state, unit heading) (..., 31) into what the walker sees (..., 28): everything in its own frame."""
-    w, u = x[..., 3:4], x[..., 4:7]
+    w = x[..., 3:4]
+    u = x[..., 4:7]
 
     def own(v: np.ndarray) -> np.ndarray:  # rotate by the inverse of the torso's quaternion (w, u)
         return v + 2 * np.cross(u, np.cross(u, v) - w * v)
 
     heading = np.concatenate([x[..., 29:], np.zeros_like(w)], -1)
     joints = 2 * (x[..., 7:15] - 0.87 * np.array([0, 1, 0, -1, 0, -1, 0, 1]))  # about the middle of their ranges
-    up, height = own(np.array([0.0, 0.0, 1.0])), 5 * (x[..., 2:3] - 0.6)
+    up = own(np.array([0.0, 0.0, 1.0]))
+    height = 5 * (x[..., 2:3] - 0.6)
     parts = [
         2 * own(heading)[..., :2],
         2 * up,
@@ -50,12 +52,14 @@ class FollowHeading(gym.Wrapper):
 
     def reset(self, **kwargs: Any) -> tuple[np.ndarray, dict]:
         state, info = self.env.reset(**kwargs)
-        self.angle, self.xy = self.np_random.uniform(-np.pi, np.pi), state[:2]
+        self.angle = self.np_random.uniform(-np.pi, np.pi)
+        self.xy = state[:2]
         return self.with_heading(state), info
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
         state, _, _, truncated, info = self.env.step(action)
-        (vx, vy), self.xy = (state[:2] - self.xy) / 0.1, state[:2]
+        vx, vy = (state[:2] - self.xy) / 0.1
+        self.xy = state[:2]
         along, across = (
             vx * np.cos(self.angle) + vy * np.sin(self.angle),
             vy * np.cos(self.angle) - vx * np.sin(self.angle),

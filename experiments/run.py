@@ -70,7 +70,7 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
     task, (path, label), raw_file = domains.task(cell.env), source(cell, args), args.out / f"{cell.name}.json"
     data = cell.prepare(task.adapt(transitions.load(path)))
     recipe = format1.config(task) if cell.hinted else Config(**task.settings)
-    config = replace(recipe, **cell.settings | {"seed": cell.seed})
+    config = replace(replace(recipe, **cell.settings), seed=cell.seed)
     run = {
         "format": FORMAT,
         "env": cell.env,

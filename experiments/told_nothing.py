@@ -35,6 +35,7 @@ BODY: dict[str, Reward] = {
 }
 ONE_STEP = {name: getattr(Config().one_step(), name) for name in ("lam", "refresh", "ema")}
 WITHOUT: dict[str, dict[str, Any]] = {
+    "nothing": {},
     "focus": {"focus": (0, 1)},
     "lam-1": {"lam": 1},
     "lam-0": ONE_STEP,
@@ -90,7 +91,10 @@ def cells() -> list[Cell]:
 
 def departure_cells() -> list[Cell]:
     trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 30)}
-    return [Cell(f"default-without-{name}", MEDIUM.name, trials, twin=True, settings=x) for name, x in WITHOUT.items()]
+    return [
+        Cell(f"default-without-{name}", MEDIUM.name, trials, twin=True, settings=changes | {"steps": 2000})
+        for name, changes in WITHOUT.items()
+    ]
 
 
 def benchmarks(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -123,10 +127,10 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         trial = cell["trials"]["default"]
         return [label, score(trial), f"{trial['success_rate']:.0%}", minutes([cell])]
 
-    rows = [row("nothing", raws["default-medium-diverse-0"])]
+    rows = []
     for name, changes in WITHOUT.items():
         flags = " ".join(f"{key}={value}".replace(" ", "") for key, value in changes.items())
-        rows.append(row(f"`{flags}`", raws[f"default-without-{name}"]))
+        rows.append(row(f"`{flags}`" if flags else "nothing", raws[f"default-without-{name}"]))
     return {"default_departures": table(["`--set`", "return", "success", "training, core-min"], rows)}
 
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import domains
 import train_d4rl
@@ -24,8 +25,25 @@ def isolated(tmp_path, monkeypatch):
     """Keep every test away from the user's caches and folders, and seed it."""
     monkeypatch.setenv("DISPO_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("D4RL_DATASET_DIR", str(tmp_path / "d4rl"))
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+class Elsewhere(TorchDispatchMode):
+    """Make the meta device stand in for a GPU: invent the values it lacks, and refuse any mix with CPU tensors."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        tensors = [x for x in torch.utils._pytree.tree_leaves(args) if isinstance(x, torch.Tensor)]
+        name, kwargs = op.__name__.split(".")[0], kwargs or {}
+        if any(x.is_meta for x in tensors):
+            if name == "_local_scalar_dense":
+                return True if args[0].dtype == torch.bool else 0.5
+            if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
+                return torch.rand(args[0].shape).to(kwargs.get("dtype") or args[0].dtype)
+            assert name in ("copy_", "index") or all(x.is_meta or x.ndim == 0 for x in tensors), f"{name} mixes devices"
+        return op(*args, **kwargs)
 
 
 def real_slice(name):

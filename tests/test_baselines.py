@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import transitions
+from dispo_runs import format1
 from experiments import other_features
 from experiments.baselines.clone import Clone
 from experiments.baselines.combo import COMBO
@@ -21,9 +22,10 @@ from experiments.baselines.ramp import RaMP
 from experiments.baselines.transformer import DecisionTransformer
 from experiments.baselines.usfa import USFA
 from features import regress
-from settings import Config
 
-SMALL = Config(width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False)
+SMALL = replace(
+    format1.CONFIG, width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False
+)
 STEPS, GOALS = 20, np.array([[0.6, -0.5], [-0.5, 0.6]])
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from diffusers import DDIMScheduler, DDPMScheduler
 
-from diffusion import MLP, Diffusion, FiLMUNet, cosine_schedule, linear_schedule
+from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
 
 SCHEDULES = {"linear": linear_schedule, "squaredcos_cap_v2": cosine_schedule}
 NO_CONDITION = torch.zeros(1, 1)
@@ -13,21 +13,22 @@ class Mixture(torch.nn.Module):
 
     dim, embed = 1, torch.nn.Identity()
 
-    def __init__(self, weights, means, std):
+    def __init__(self, weights, means, std, schedule=linear_schedule):
         super().__init__()
+        self.alpha_bar = schedule()
         self.weights, self.means, self.std = torch.tensor(weights), torch.tensor(means), std
 
     def forward(self, x, t, embedding):
-        level = linear_schedule()[t]
+        level = self.alpha_bar[t].double()
         with torch.enable_grad():
-            x = x.clone().requires_grad_()
+            x = x.double().requires_grad_()
             parts = torch.distributions.Normal(level.sqrt() * self.means, (level * self.std**2 + 1 - level).sqrt())
             log_p = (parts.log_prob(x) + self.weights.log()).logsumexp(1).sum()
             return -(1 - level).sqrt() * torch.autograd.grad(log_p, x)[0]
 
 
 def draw(net, steps=200, **options):
-    return Diffusion(net, linear_schedule(), "noise").sample(NO_CONDITION, steps, n=10_000, **options)[:, 0]
+    return Diffusion(net, net.alpha_bar, "noise").sample(NO_CONDITION, steps, n=10_000, **options)[:, 0]
 
 
 @pytest.mark.parametrize("ddpm", [False, True])
@@ -59,20 +60,20 @@ def test_every_step_agrees_with_diffusers(schedule, predict, their_name, schedul
         torch.testing.assert_close(ours, theirs.step(output, t.item(), x).prev_sample, rtol=2e-3, atol=2e-3)
 
 
-def test_algorithm_5_moves_a_gaussian_as_its_sde_predicts():
-    """For N(0, 1), DDPM's mean follows dx = β (g - x / 2) dt, and so settles at 2g."""
-    x = draw(Mixture([1.0], [0.0], 1.0), 1000, guide=torch.tensor([0.3]), ddpm=True)
-    assert (x.mean().item(), x.std().item()) == pytest.approx((0.6, 1), abs=0.04)
+@pytest.mark.parametrize("ddpm", [False, True])
+@pytest.mark.parametrize("schedule", SCHEDULES.values())
+@pytest.mark.parametrize(("weights", "means", "std"), [([1.0], [0.5], 1.2), ([0.7, 0.3], [-2.0, 1.5], 0.4)])
+def test_guided_samples_are_the_exactly_tilted_distribution(weights, means, std, schedule, ddpm):
+    """Times exp(g x), each part N(m, s²) becomes N(m + g s², s²), and its weight grows by exp(g m)."""
+    g, net = 0.5, Mixture(weights, means, std, schedule)
+    parts = torch.distributions.Normal(net.means + g * std**2, std)
+    shares = (net.weights.log() + g * net.means).softmax(0)
+    x = draw(net, 300, guide=torch.tensor([g]), ddpm=ddpm).sort().values
+    exact = parts.cdf(x[:, None]) @ shares
+    assert (exact - torch.linspace(0, 1, len(x))).abs().max() < 0.02  # the Kolmogorov-Smirnov distance
 
 
-def test_algorithm_5_moves_a_gaussian_as_its_flow_predicts():
-    """For N(0, 1) the score cancels the flow's drift and leaves dx = ½ β g dt, so the mean moves by -½ g log ᾱ_T."""
-    x = draw(Mixture([1.0], [0.0], 1.0), 1000, guide=torch.tensor([0.2]))
-    assert x.mean() == pytest.approx(-0.1 * linear_schedule()[-1].log().item(), abs=0.04)
-    assert x.std() == pytest.approx(1, abs=0.03)
-
-
-@pytest.mark.parametrize("make", [lambda: MLP(1, 1, 64), lambda: FiLMUNet(1, 1, (32, 64))])
+@pytest.mark.parametrize("make", [lambda: MLP(1, 1, 64), lambda: GatedMLP(1, 1, 64), lambda: FiLMUNet(1, 1, (32, 64))])
 def test_a_denoiser_learns_two_modes_that_depend_on_the_condition(make):
     model = Diffusion(make(), cosine_schedule())
     optimizer = torch.optim.Adam(model.parameters(), 3e-3)

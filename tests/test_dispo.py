@@ -3,10 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, trained, wander
+from conftest import TINY, Elsewhere, trained, wander
 from outcomes import backup
 from torch.fx.experimental import _config as meta_config
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import transitions
 from dispo import DiSPO
@@ -131,21 +130,6 @@ def test_the_paper_preset_is_the_appendix_and_runs(data):
     )
     agent = trained(data, replace(c, width=16, batch=8, steps=2))
     assert np.isfinite(agent.act([0, 0], np.ones(129))).all()
-
-
-class Elsewhere(TorchDispatchMode):
-    """Make the meta device stand in for a GPU: invent the values it lacks, and refuse any mix with CPU tensors."""
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        tensors = [x for x in torch.utils._pytree.tree_leaves(args) if isinstance(x, torch.Tensor)]
-        name, kwargs = op.__name__.split(".")[0], kwargs or {}
-        if any(x.is_meta for x in tensors):
-            if name == "_local_scalar_dense":
-                return True if args[0].dtype == torch.bool else 0.5
-            if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
-                return torch.rand(args[0].shape).to(kwargs.get("dtype") or args[0].dtype)
-            assert name in ("copy_", "index") or all(x.is_meta or x.ndim == 0 for x in tensors), f"{name} mixes devices"
-        return op(*args, **kwargs)
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -8,18 +8,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import storage
 import torch
 from conftest import ROOT, TINY_FLAGS, wander
 
 from dispo import DiSPO
 from dispo_runs import run_folder
+from dispo_system import checkpoints
 
 COMMAND = ["--dataset", "own.npz", "--device", "cpu", *TINY_FLAGS]
 
 # The real script, which checkpoints after every round and signals itself in the middle of the third write.
 STOPPED = """
-import os, signal, sys, numpy, run_folder, train_d4rl
+import os, signal, sys, numpy, train_d4rl
+from dispo_runs import run_folder
 signal.signal(signal.SIGINT, signal.default_int_handler)  # as in a terminal; a background job inherits "ignore"
 run_folder.SAVE_SECONDS = run_folder.SAVE_RATIO = 0
 savez, calls = numpy.savez, []
@@ -43,7 +44,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGKILL") if hasattr(signal, x)])
 def test_a_stopped_run_resumes_to_the_same_bits(cli, stop):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": str(torch.get_num_threads())}
     command = [sys.executable, "-c", STOPPED, str(int(stop)), *COMMAND, "--out", "stopped"]
@@ -90,7 +91,7 @@ def test_a_full_disk_or_a_nan_leaves_the_last_good_checkpoint(cli, monkeypatch, 
 
 
 def test_every_checkpoint_format_still_opens():
-    for version in range(1, storage.FORMAT + 1):
+    for version in range(1, checkpoints.FORMAT + 1):
         folder = ROOT / f"tests/fixtures/format-{version}"
         agent, expected = DiSPO.load(folder), json.loads((folder / "expected.json").read_text())
         cue = agent.cue(agent.states[:2], agent.space.mean.expand(2, -1))
@@ -104,9 +105,9 @@ def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypa
     cli(*COMMAND)
     path = Path("runs/own/checkpoint.npz")
     whole = path.read_bytes()
-    monkeypatch.setattr(storage, "FORMAT", 0)
-    cli("--load", "runs/own", fails=f"{path}: format 1 is newer")
-    monkeypatch.setattr(storage, "FORMAT", 1)
+    monkeypatch.setattr(checkpoints, "FORMAT", 1)
+    cli("--load", "runs/own", fails=f"{path}: format 2 is newer")
+    monkeypatch.setattr(checkpoints, "FORMAT", 2)
     for damaged in (b"", whole[:-100], whole[:5000] + b"rot" + whole[5003:]):
         path.write_bytes(damaged)
         cli("--load", "runs/own", fails=f"{path}: the checkpoint is damaged")

@@ -1,5 +1,6 @@
 import hashlib
 import http.server
+import io
 import json
 import sys
 import threading
@@ -29,13 +30,17 @@ def serve(monkeypatch):
     """Point the downloader at a loopback server, whose addresses are named after how they behave."""
     release, asked = threading.Event(), []
 
+    np.savez(archive := io.BytesIO(), **wander())
+
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             asked.append(kind := self.path.split("/")[1])
             self.send_response(403 if kind == "forbidden" else 200)
-            self.send_header("Content-Length", str(len(CONTENT)))
+            self.send_header("Content-Length", str(len(archive.getvalue() if kind == "npz" else CONTENT)))
             self.end_headers()
-            self.wfile.write({"good": CONTENT, "altered": CONTENT[::-1]}.get(kind, CONTENT[:100]))
+            self.wfile.write(
+                {"good": CONTENT, "altered": CONTENT[::-1], "npz": archive.getvalue()}.get(kind, CONTENT[:100])
+            )
             if kind == "stall":
                 release.wait()
 
@@ -47,6 +52,7 @@ def serve(monkeypatch):
         monkeypatch.setattr(
             sources, "ADDRESSES", [f"http://127.0.0.1:{server.server_port}/{k}/{{name}}" for k in kinds]
         )
+        monkeypatch.setattr(sources, "OGBENCH_ADDRESS", sources.ADDRESSES[0])
         monkeypatch.setattr(sources, "STALL_SECONDS", 0.3 if "stall" in kinds else 30)
         return asked
 
@@ -70,6 +76,17 @@ def test_a_failed_download_leaves_nothing_and_never_falls_back(serve, kind):
     with pytest.raises(OSError, match=r"by hand and put it at .*file\.hdf5"):
         sources.find(TASK, download=True)
     assert list(Path("d4rl").iterdir()) == [] and not Path("cache").exists()
+
+
+def test_an_ogbench_file_is_kept_only_if_it_reads(serve):
+    task = replace(TASK, d4rl=None, ogbench="maze-v0.npz")
+    serve("good")
+    with pytest.raises(OSError, match="by hand"):
+        sources.find(task, download=True)
+    assert sources.find(task).label == "stand-in toy"
+    serve("npz")
+    assert len(transitions.load(sources.find(task, download=True).path)) == 600
+    assert sources.find(task).label == "OGBench maze-v0.npz"
 
 
 def test_two_runs_that_record_the_same_stand_in_at_once():

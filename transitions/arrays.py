@@ -132,6 +132,9 @@ def _find_resets(
         delays.append(delay)
         if delay == 0:
             spans |= joined
+            # A lane's last row has no following row to compare with, so there the step must show it.
+            longest = np.abs(s_next - s).max(0, where=~flagged[:, None], initial=0)
+            spans |= flags & last & (np.abs(s_next - s) > 1.5 * longest).any(1)
         elif delay == 1:  # Gymnasium's vector environments spend a step on the reset
             idle = idle | np.append(False, joined[:-1])
 

@@ -26,13 +26,13 @@ def step_sizes(s: np.ndarray, s_next: np.ndarray, flagged: np.ndarray) -> np.nda
     """Measure each step by the column that moves most unusually. None if no column changes smoothly."""
     if flagged.all():
         return None
-    sizes = []
+    sizes = None
     for before, after in zip(s.T, s_next.T, strict=True):
         step = _steps(before, after, flagged)
         median, usual = np.quantile(step[~flagged], [0.5, 0.95])
         if 0 < median < 0.1 * before.std() and usual < 100 * median:  # neither noisy nor mostly at rest
-            sizes = [np.max([*sizes, step / usual], 0)]
-    return sizes[0] if sizes else None
+            sizes = step / usual if sizes is None else np.maximum(sizes, step / usual)
+    return sizes
 
 
 def jumps(sizes: np.ndarray) -> np.ndarray:

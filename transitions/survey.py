@@ -45,6 +45,16 @@ def controlled(data: Transitions) -> np.ndarray:
     return reached[:S] if reached[:S].any() else np.ones(S, bool)
 
 
+def switches(data: Transitions, controlled: np.ndarray) -> np.ndarray:
+    """Mark the other columns (S,) that seldom change, and on which the controlled steps depend: a load, or a fault."""
+    rows, _ = _neighbours(data)
+    step = rows.next_observations - rows.observations
+    moves = _unit(np.c_[step[:, controlled], np.abs(step[:, controlled])])
+    correlation = np.abs(_unit(rows.observations).T @ moves).max(1)
+    chance = 1 / (~data.continues).sum() ** 0.5  # such a column is drawn about once an episode
+    return ~controlled & ((step != 0).mean(0) < 0.05) & (correlation > max(0.1, 4 * chance))
+
+
 def pace(data: Transitions) -> float:
     """Return about how many fresh decisions a step holds: 1 for jittery actions, down to 1/4 for smooth ones."""
     if not data.has_trajectories:

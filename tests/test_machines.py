@@ -1,0 +1,111 @@
+"""Other people's devices, consoles and habits, as far as this machine can play them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import ROOT, TINY, TINY_FLAGS, Elsewhere, wander
+from test_recordings import clean
+
+import features
+import train_d4rl
+from dispo import DiSPO
+from dispo_runs import custom_tasks, plots, run_folder
+
+pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
+SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *TINY_FLAGS]
+
+
+@pytest.fixture(autouse=True)
+def swing(isolated):
+    np.savez("swing.npz", **clean("Pendulum-v1"))
+
+
+def test_auto_falls_back_from_a_gpu_that_fails_and_says_so(monkeypatch, capsys):
+    def to(agent, device):
+        raise NotImplementedError(f"no such operator on {device}")
+
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(DiSPO, "to", to)
+    assert train_d4rl.pick_device("auto") == "cpu" and "no such operator on mps" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("own_phi", [False, True])
+def test_a_run_resumes_on_a_device_that_refuses_mixed_placement(data, own_phi):
+    def make():
+        return DiSPO(data, TINY, features.FourierFeatures(torch.ones(2, 2)) if own_phi else None)
+
+    agent = make()
+    next(agent.train_steps(data))
+    agent.save("run")
+    elsewhere = make().to("meta")
+    with Elsewhere():
+        resumed = run_folder.resume(elsewhere, Path("run"))
+    moments = [x for state in resumed.optimizer.state.values() for x in state.values()]
+    assert resumed.step == 1 and moments and all(x.is_meta for x in [*resumed.state_dict().values(), *moments])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "command"), [("cp1252", ["gridworld.py", "--exact-only"]), ("cp1251", ["train_d4rl.py", *SWING])]
+)
+def test_a_console_without_greek(encoding, command):
+    environment = os.environ | {"PYTHONIOENCODING": encoding, "MPLBACKEND": "Agg"}
+    done = subprocess.run([sys.executable, ROOT / command[0], *map(str, command[1:])], env=environment, stderr=-1)
+    assert done.returncode == 0, done.stderr[-300:]
+
+
+def test_a_losses_file_that_is_held_open_does_not_stop_training(cli, monkeypatch):
+    replace = Path.replace
+
+    def refuse(path, target):
+        if target.name == "losses.csv":
+            raise PermissionError(13, "in use by another process")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.warns(UserWarning, match="open in another program"):
+        cli(*SWING)
+    assert DiSPO.load("run").step == 20
+
+
+def test_results_outlive_a_picture_that_fails(cli, monkeypatch):
+    def fail(*_):
+        raise OSError("no fonts")
+
+    monkeypatch.setattr(plots, "save", fail)
+    cli(*SWING, fails="no fonts")
+    assert json.loads(Path("run/results.json").read_text())["calibration"]["realised"][0] < 0
+
+
+def test_a_tilde_is_home_and_a_dollar_is_text(cli, monkeypatch, tmp_path):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    Path("swing.npz").rename("$a_^$.npz")
+    cli(*SWING, "--dataset", "~/$a_^$.npz", "--out", "~/elsewhere")
+    assert Path("elsewhere/picture.png").exists() and not Path("~").exists()
+
+
+def test_what_can_be_known_is_said_before_training(cli):
+    cli(*SWING, "particles=3000000000", fails="particles must be")
+    assert not Path("run").exists()
+    np.savez("swing.npz", **clean("Pendulum-v1") | {"rewards": np.where(np.arange(1200) % 2, np.nan, 3)})
+    assert "will train but not evaluate: the reward of Pendulum-v1 is constant (3)" in cli(*SWING)
+    assert DiSPO.load("run").step == 20
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_reward_file_imports_its_own_neighbours_at_any_time(encoding):
+    Path("mine").mkdir()
+    Path("mine/features.py").write_text("import torch\nnet = torch.nn.Linear(2, 1)\nnet.weight.data[:] = 1")
+    Path("mine/settings.py").write_text("SCALE = 2")
+    source = "import torch, features\ndef r(s):\n    from settings import SCALE\n"
+    source += "    return SCALE * (features.net(torch.as_tensor(s)) - features.net.bias).squeeze()\n"
+    Path("mine/reward.py").write_text(source, encoding=encoding)
+    reward = custom_tasks.from_file("mine/reward.py:r", wander()["observations"])
+    assert reward(np.array([[1.0, 2.0]])) == pytest.approx([6])
+    assert sys.modules["features"] is features and hasattr(sys.modules["settings"], "PRESETS")

@@ -1,0 +1,198 @@
+"""The agent's numbers against answers worked out by hand, on worlds that it is told nothing about."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import TINY, trained, wander
+
+import domains
+import transitions
+from dispo import Config, DiSPO
+from features import PoorFitWarning
+from settings import PRESETS
+from transitions import survey
+
+SMALL = Config(width=64, batch=256, steps=1000, lr=6e-3, refresh=50, bfloat16=False)
+
+
+def seek(move, start, episodes, steps, dims, extra=0):
+    """States (E, T + 1, S) and actions of a noisy behaviour that heads for one random point after another."""
+    rng = np.random.default_rng(0)
+    states, actions = [start(episodes, rng)], []
+    for t in range(steps):
+        if t % 30 == 0:
+            aim = rng.uniform(-1.2, 1.2, (episodes, dims))
+        a = np.pad((3 * (aim - states[-1][:, :dims])).clip(-0.8, 0.8), [(0, 0), (0, extra)])
+        actions.append((a + rng.normal(0, 0.3, a.shape)).clip(-1, 1))
+        states.append(move(states[-1], actions[-1], rng))
+    return np.stack(states, 1), np.stack(actions, 1)
+
+
+def play(agent, w, move, s, steps):
+    rng, path = np.random.default_rng(1), [s]
+    for _ in range(steps):
+        path.append(move(path[-1], agent.act(path[-1], w), rng))
+    return np.stack(path, 1)
+
+
+# True ends: a line that ends at x = 1
+
+
+def slide(s, a, rng):
+    return np.where(s > 1, s, (s + 0.1 * a).clip(min=-1))
+
+
+@pytest.fixture(scope="module", params=[{}, {"components": 6}], ids=["default", "components"])
+def cliff(request):
+    s, a = seek(slide, lambda n, rng: rng.uniform(-1, 0.9, (n, 1)), 300, 120, 1)
+    alive = s[:, :-1, 0] <= 1
+    data = transitions.from_arrays(s[:, :-1][alive], a[alive], s[:, 1:][alive], s[:, 1:][alive] > 1)
+    return trained(data, replace(SMALL, **request.param))
+
+
+@pytest.mark.parametrize(("slope", "bonus", "ends"), [(1, 10, 0), (1, -10, 1), (0, 1, 0), (0, -1, 1)])
+def test_a_bonus_keeps_the_agent_alive_and_a_cost_ends_its_episodes(cliff, slope, bonus, ends):
+    w = cliff.infer_task(cliff.states, slope * cliff.states[:, 0] + bonus)
+    path = play(cliff, w, slide, np.linspace(-0.8, 0.5, 40)[:, None], 80)
+    assert abs((path[:, -1] > 1).mean() - ends) < 0.05
+
+
+def test_a_constant_is_no_task_where_nothing_ends(data):
+    with pytest.raises(ValueError, match="constant"):
+        DiSPO(data, TINY).infer_task(data.observations, np.ones(len(data)))
+
+
+# Values: a point that may break down for good, as an ant flips
+
+
+def break_down(s, a, rng):
+    broken = np.maximum(s[:, 1:], rng.random((len(s), 1)) < 0.004)
+    return np.c_[(s[:, :1] + 0.1 * a * (1 - s[:, 1:])).clip(-1, 1), broken]
+
+
+def test_promises_are_kept_for_working_and_broken_states_alike():
+    s, a = seek(break_down, lambda n, rng: np.c_[rng.uniform(-1, 1, n), np.zeros(n)], 300, 150, 1)
+    agent = trained(transitions.from_arrays(s, a), replace(SMALL, gamma=0.95))
+    w = agent.infer_task(agent.states, agent.states[:, 0])
+    x = np.linspace(-0.9, 0.9, 60)
+    broken = agent.plan(np.c_[x, np.ones(60)], w) @ w - x / 0.05  # it stays where it is
+    starts = np.c_[x, np.zeros(60)]
+    realised = play(agent, w, break_down, starts, 100)[..., 0] @ 0.95 ** np.arange(101)
+    working = agent.plan(starts, w) @ w - realised
+    assert max(abs(broken.mean()), abs(working.mean())) < np.r_[realised, x / 0.05].std() / 4
+
+
+# A stranger's columns: x, y, a quick height, then noise, a constant, a random walk, a clock and a steady drift
+
+
+def cluttered(s, a, rng):
+    xy = (s[:, :2] + 0.05 * a[:, :2]).clip(-1, 1)
+    noise = rng.normal(size=(len(s), 2))
+    return np.c_[
+        xy, (s[:, 2] + a[:, 2]) / 2, noise[:, 0], s[:, 4], s[:, 5] + noise[:, 1], s[:, 6] + 1, s[:, 7] + s[:, 4]
+    ]
+
+
+def cluttered_start(n, rng):
+    return np.c_[rng.uniform(-1, 1, (n, 2)), np.zeros((n, 2)), rng.normal(size=(n, 2)), np.zeros((n, 2))]
+
+
+@pytest.fixture(scope="module")
+def clutter():
+    return transitions.from_arrays(*seek(cluttered, cluttered_start, 200, 150, 2, extra=1))
+
+
+@pytest.fixture(scope="module")
+def stranger(clutter):
+    return trained(clutter, replace(SMALL, gamma=0.95))
+
+
+def test_only_what_the_actions_move_counts_as_controlled(clutter):
+    order, units = np.array([5, 2, 7, 0, 3, 6, 1, 4]), np.float32(10.0 ** np.arange(-4, 4))
+    states = {name: getattr(clutter, name)[:, order] * units for name in ("observations", "next_observations")}
+    assert sorted(order[survey.controlled(replace(clutter, **states))]) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("column", [0, 2])
+def test_a_slow_or_a_quick_column_is_pursued_among_the_clutter(stranger, column):
+    r, starts = stranger.states[:, column], cluttered_start(8, np.random.default_rng(2))
+    up, down = (play(stranger, stranger.infer_task(stranger.states, x), cluttered, starts, 60) for x in (r, -r))
+    assert (up - down)[..., column].mean() > 0.5 * r.std()
+
+
+def test_value_rises_with_guidance(stranger):
+    w, config, values = stranger.infer_task(stranger.states, stranger.states[:, 0]), stranger.config, []
+    for beta in (0, 0.5, 1, 2, 4, 8):
+        stranger.config = replace(config, planner="guided", guided_particles=1, guidance=beta)
+        torch.manual_seed(0)
+        values.append((stranger.plan(stranger.states[:500], w) @ w).mean())
+    stranger.config = config
+    assert (np.diff(values) > 0).all()
+
+
+def test_a_reward_that_no_action_changes_gets_no_credit(stranger):
+    with pytest.warns(PoorFitWarning):
+        assert stranger.fit_reward(stranger.states, stranger.states[:, 5]).r2 < 0.1
+
+
+def test_r2_is_that_of_the_components_that_are_kept(clutter):
+    agent = DiSPO(clutter, replace(TINY, feature_kind="fourier", features=64, components=2, focus=(0, 1)))
+    with pytest.warns(PoorFitWarning):
+        assert agent.fit_reward(agent.states, agent.states[:, 2]).r2 < 0.3
+
+
+def test_noise_on_a_small_file_scores_nothing():
+    data = transitions.from_arrays(**wander(2, 40))
+    agent = DiSPO(data, Config(feature_kind="fourier", features=128, length_scale=0.3))
+    _, state = np.unique(agent.states.numpy(), axis=0, return_inverse=True)
+    with pytest.warns(PoorFitWarning):
+        assert agent.fit_reward(agent.states, np.random.default_rng(0).normal(size=80)[state.ravel()]).r2 < 0.1
+
+
+def test_a_sparse_reward_becomes_a_slope_that_goes_round_the_wall():
+    """A hairpin, walked to and fro. Its two ends are close in the plane, and as far apart as can be by foot."""
+    rng = np.random.default_rng(0)
+    along = rng.uniform(0, 2, (400, 1)) + np.cumsum(rng.choice([-0.01, 0.01], (400, 1)) + np.zeros((400, 51)), 1)
+    along = 1 - np.abs(along % 2 - 1)
+
+    def place(t):
+        return np.stack([np.sin(np.pi * t), 0.2 * np.tanh(10 * (t - 0.5))], -1)
+
+    agent = DiSPO(transitions.from_arrays(place(along), np.diff(along)), Config())
+    t = rng.uniform(0, 1, 5000)
+    with warnings.catch_warnings(action="error"):
+        w = agent.infer_task(place(t), t > 0.97)
+    seen = agent.phi(agent.as_states(place(np.linspace(0.05, 0.95, 7)))).numpy() @ w
+    assert (np.diff(seen) > 0).all()
+
+
+def test_no_domain_names_a_column():
+    for task in domains.TASKS.values():
+        assert task.settings.keys() <= {"gamma", "steps"} and not task.paper_settings.keys() & {"focus", "context"}
+
+
+def test_the_paper_preset_finds_a_known_optimum():
+    """A step is -1 or 1 on the line from 0 to 4, and the best policy for a reward on x is plain."""
+    s, a = np.repeat(np.arange(5.0), 2), np.tile([-1.0, 1], 5)
+    data = transitions.from_arrays(s[:, None] / 2 - 1, a[:, None], (s + a).clip(0, 4)[:, None] / 2 - 1)
+    small = {"width": 16, "features": 6, "batch": 64, "steps": 600, "lr": 5e-3, "ema": 0.9, "gamma": 0.5}
+    steps = {"backup_steps": 5, "plan_steps": 10, "action_steps": 5, "guidance": 20.0}
+    agent = trained(data, replace(PRESETS["paper"], **small, **steps))
+    states = np.repeat([[-0.5], [0], [0.5]], 100, 0)
+    for sign in (1, -1):
+        with warnings.catch_warnings(action="ignore"):  # five states are too few to hold any out
+            w = agent.infer_task(agent.states, sign * agent.states[:, 0])
+        assert (sign * agent.act(states, w) > 0).mean() > 0.9
+
+
+def test_the_callers_random_state_is_left_alone(data):
+    before = torch.get_rng_state()
+    agent = DiSPO(data, TINY)
+    for _ in agent.train_steps(data):
+        assert torch.equal(before, torch.get_rng_state())
+    agent.save("run")
+    DiSPO.load("run")
+    assert torch.equal(before, torch.get_rng_state())
