@@ -101,7 +101,7 @@ def benchmarks(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     def row(label: str, name: str, trial: str, keys: tuple[str, ...], published: str | None) -> list[Any]:
         found = seeds(raws, f"default-{name}")
         figures = [over(found, trial, key, each=True) if key in keys else "" for key in ("return_mean", "success_rate")]
-        return [label, *figures, f"{60 * float(minutes(found)):.0f} s", published]
+        return [label, *figures, f"{found[0]['settings']['steps']:,}", published]
 
     success = ("success_rate",)
     rows = [row(name, name, "default", success, best) for name, best in OGBENCH.items()]
@@ -109,7 +109,7 @@ def benchmarks(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     rows += [row(task.name, "hopper", task.name, ("return_mean",), task.paper) for task in hopper.TASKS]
     rows += [row(task.name, task.name, task.name, success, task.paper) for task in arm.TASKS]
     rows += [row(task.name, "kitchen", task.name, success, task.paper) for task in kitchen.TASKS]
-    return {"default": table(["data", "return", "success", "training", "published, on other data"], rows)}
+    return {"default": table(["data", "return", "success", "updates", "published, on other data"], rows)}
 
 
 def promises(raws: dict[str, Raw], folder: Path) -> dict[str, str]:

@@ -1,6 +1,11 @@
-"""Run the notebooks from top to bottom, and then each exercise's solution. `--save` keeps the new outputs."""
+"""Run the notebooks from top to bottom, and try each exercise with a wrong answer and with its solution.
+
+An exercise is three cells: a stub, a call of `check`, and a solution in Markdown. The metadata of the second holds
+`wrong`, a plausible mistake that the check must refuse. `--save` keeps the new outputs.
+"""
 
 import argparse
+import itertools
 import re
 import time
 from pathlib import Path
@@ -12,13 +17,16 @@ from nbclient import NotebookClient
 def execute(path: Path, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     cells = list(notebook.cells)
-    for before, cell in zip(cells, cells[1:], strict=False):  # a solution follows the cell that checks it
-        if solution := re.search(r"<summary>Solution</summary>\s*```python\n(.*?)```", cell.source, re.S):
-            notebook.cells.append(nbformat.v4.new_code_cell(solution[1] + before.source))
+    for check, cell in itertools.pairwise(cells):
+        solution = re.search(r"<summary>Solution</summary>.*?```python\n(.*?)```", cell.source, re.S)
+        if solution:
+            for answer in (check.metadata["wrong"], solution[1]):
+                notebook.cells.append(nbformat.v4.new_code_cell(f"{answer}\n{check.source}"))
     NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": path.parent}}).execute()
 
     verdicts = [cell.outputs[-1].text.strip() for cell in notebook.cells[len(cells) :]]
-    assert len(verdicts) >= 2 and set(verdicts) == {"Correct."}, f"{path.name}: the solutions got {verdicts}"
+    expected = ["Not right yet; try again.", "Correct."] * max(2, len(verdicts) // 2)
+    assert verdicts == expected, f"{path.name}: the wrong answers and the solutions got {verdicts}"
     noise = [out.text for cell in notebook.cells for out in cell.get("outputs", []) if out.get("name") == "stderr"]
     assert not noise, f"{path.name} wrote to stderr: {noise}"
     del notebook.cells[len(cells) :]
