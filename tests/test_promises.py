@@ -175,13 +175,13 @@ def test_no_domain_names_a_column():
 
 
 def test_the_paper_preset_finds_a_known_optimum():
-    """A step is -1 or 1 on the line from 0 to 4, and the best policy for a reward on x is plain."""
+    """A step is -1 or 1 on the line from -2 to 2, and the best policy for a reward on x is plain."""
     s, a = np.repeat(np.arange(5.0), 2), np.tile([-1.0, 1], 5)
-    data = transitions.from_arrays(s[:, None] / 2 - 1, a[:, None], (s + a).clip(0, 4)[:, None] / 2 - 1)
-    small = {"width": 16, "features": 6, "batch": 64, "steps": 600, "lr": 5e-3, "ema": 0.9, "gamma": 0.5}
-    steps = {"backup_steps": 5, "plan_steps": 10, "action_steps": 5, "guidance": 20.0}
+    data = transitions.from_arrays(s[:, None] - 2, a[:, None], (s + a).clip(0, 4)[:, None] - 2)
+    small = {"width": 32, "features": 4, "batch": 64, "steps": 600, "lr": 3e-3, "ema": 0.9, "gamma": 0.5}
+    steps = {"backup_steps": 4, "plan_steps": 10, "action_steps": 10, "guidance": 10.0}
     agent = trained(data, replace(PRESETS["paper"], **small, **steps))
-    states = np.repeat([[-0.5], [0], [0.5]], 100, 0)
+    states = np.repeat([[-1.0], [0], [1]], 50, 0)
     for sign in (1, -1):
         with warnings.catch_warnings(action="ignore"):  # five states are too few to hold any out
             w = agent.infer_task(agent.states, sign * agent.states[:, 0])

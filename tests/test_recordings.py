@@ -85,6 +85,13 @@ def test_vector_environments(name, mode, layout, successors):
         assert rows_of(data) <= truth
 
 
+def test_ends_that_are_stored_with_the_next_episodes_first_row():
+    stored, truth = vector("CartPole-v1", "SameStep")
+    dones = np.r_[np.zeros((1, 3)), stored["terminals"][:-1]]
+    data = load({"obs": stored["observations"], "actions": stored["actions"], "dones": dones})
+    assert {row[:2] for row in rows_of(data)} <= {row[:2] for row in truth} and data.terminals.sum() == dones.sum()
+
+
 def clean(name):
     """Whole episodes of one environment, with their true last states."""
     stored = {key: x[:, 0] for key, x in vector(name, "NextStep", 1300, 1)[0].items()}

@@ -49,8 +49,11 @@ def assemble(columns: dict[str, Any]) -> Transitions:
         apart = unknown.copy()
     data = Transitions(s, c["actions"], s_next, terminals, c.get("rewards"), discrete=is_discrete(table["actions"]))
 
+    if not (terminals | timeouts).any():
+        timeouts = boundary
+    data, timeouts = _flags_on_last_rows(data, timeouts, apart, last)
     spans, idle, terminals = _find_resets(data, timeouts, apart, last)
-    unknown |= spans | (boundary & ~apart & ~terminals & ~timeouts & ~idle)
+    unknown |= spans | (boundary & ~apart & ~terminals)
     unknown &= ~idle
     data = _pass_back(replace(data, terminals=terminals), unknown, apart)
     dropped = {"blank": blank, "with no successor": int(unknown.sum()), "after an end": int(idle.sum())}
@@ -108,6 +111,21 @@ def _flags(c: Columns, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     if "episodes" in c:
         boundary[:-1] |= c["episodes"][1:] != c["episodes"][:-1]
     return terminals, timeouts, boundary
+
+
+def _flags_on_last_rows(
+    data: Transitions, timeouts: np.ndarray, apart: np.ndarray, last: np.ndarray
+) -> tuple[Transitions, np.ndarray]:
+    """Some loops, such as CleanRL's, store an end with the row that begins the next episode. Move those flags back."""
+    flagged = data.terminals | timeouts
+    early = np.append(flagged[1:], False) & ~last
+    joined = flagged & ~apart
+    if 2 * joined.sum() <= flagged.sum():
+        return data, timeouts
+    usual = ~flagged & ~early & ~apart & ~np.append(False, flagged[:-1])
+    if resets.delay(data.observations, data.actions, data.next_observations, joined, usual) != -1:
+        return data, timeouts
+    return replace(data, terminals=np.roll(data.terminals, -1) & early), np.roll(timeouts, -1) & early
 
 
 def _find_resets(

@@ -69,7 +69,7 @@ def like_a_start(states: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def delay(s: np.ndarray, a: np.ndarray, s_next: np.ndarray, flags: np.ndarray, usual: np.ndarray) -> int | None:
-    """Say where the resets lie: 0 in the flagged rows' own steps, 1 in the steps after, or None in neither.
+    """Say where the resets lie: 0 in the flagged rows' own steps, 1 or -1 in the steps after or before, or None.
 
     A reset is a step that a linear model of the `usual` rows fails to predict. That shows even where it is a short one.
     """
@@ -103,6 +103,9 @@ def delay(s: np.ndarray, a: np.ndarray, s_next: np.ndarray, flags: np.ndarray, u
     early = flagged[flagged + 2 < len(s)]  # the table's last row has no s' to judge
     if len(early) and surprise(early + 1, s_next[early + 1]) > max(ordinary, here):
         return 1
+    late = flagged[flagged > 0] - 1
+    if len(late) and here < ordinary < surprise(late, s_next[late]):
+        return -1
     can_tell = surprise(fitted, s[rng.permutation(fitted)]) > 2 * ORDINARY
     return None if can_tell and here < ordinary else 0
 
