@@ -134,4 +134,11 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     return {"default_departures": table(["`--set`", "return", "success", "training, core-min"], rows)}
 
 
-SECTIONS = benchmarks, promises, departures
+def main_job(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    """Its raw file is that command's results.json."""
+    job = raws["main-job"]
+    scores = f"returns {job['return_mean']:.0f} over {job['episodes']} episodes, with {job['success_rate']:.0%} success"
+    return {"main_job": scores, "main_gap": "{gap:+.1f}, in a spread of {spread:.1f}".format(**job["calibration"])}
+
+
+SECTIONS = main_job, benchmarks, promises, departures
