@@ -50,12 +50,13 @@ def train_into(folder: Path, agent: DiSPO, data: Transitions) -> DiSPO:
 
 def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
     home, results = _open_results(args, agent, folder, run, task)
+    stored = run_folder.labels(folder)
     trials = []
-    if task is not None and _can_evaluate(args, agent, task, run_folder.labels(folder)):
+    if task is not None and _can_evaluate(args, agent, task, stored):
         goals = task.goals or [task]
         episodes = math.ceil(args.episodes / len(goals))
         for goal in goals:
-            labels = preparation.labels(agent, goal, run_folder.labels(folder))  # (states, their rewards)
+            labels = preparation.labels(agent, goal, stored)  # (states, their rewards)
             if labels is not None and not args.online:
                 fit = agent.fit_reward(*labels)  # w, by a regression: all that a new task needs
             else:
