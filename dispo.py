@@ -113,7 +113,7 @@ class DiSPO(nn.Module):
 
     def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
         """Take one gradient step on -log p(ψ | s) - log π(a | s, ψ), each by its denoising loss (Equations 1, 2)."""
-        condition = self.condition(s)
+        condition = self.condition(s, blur=0.15)
         cue = self.cue(s, self._blur(psi))
         with self._precision():
             outcome_loss = self.live_outcome.loss(self.space.encode(psi), condition)
@@ -199,10 +199,10 @@ class DiSPO(nn.Module):
             psi = features.follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
         return s.flatten(0, 1), a.flatten(0, 1), psi.flatten(0, 1)
 
-    def condition(self, s: Tensor) -> Tensor:
+    def condition(self, s: Tensor, blur: float = 0) -> Tensor:
         """The outcome model sees the slow state. Shown a whole gait, it expects only to go where it is going."""
         c = self.config
-        place = self.slow.place(s) if self.slow is not None and c.plan_on_focus else self.place(s)
+        place = self.slow.place(s, blur) if self.slow is not None and c.plan_on_focus else self.place(s)
         return torch.cat([place, self.z(s)[:, list(c.context)]], -1)
 
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:

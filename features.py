@@ -18,6 +18,7 @@ RIDGE = 1e-8  # only enough to keep near-identical features from making the solv
 POOR_FIT = 0.8  # a held-out R² below this gets a warning
 Futures = tuple[Tensor, Tensor, Tensor]  # states (N, S), their successors, and states some time later
 _WAVES = 384  # that the slow features are mixed from
+_PLAIN = 48  # of those waves, the outcome model also sees unmixed
 _QUICK = 0.02  # a column with less weight than this is a quick one
 
 
@@ -254,8 +255,8 @@ class SlowFeatures(nn.Module):
         quick = self.controlled & (self.weight < _QUICK)
         return torch.where(quick, self.weight.clamp(min=0.5 / quick.sum().clamp(min=1)), self.weight)
 
-    def waves(self, z: Tensor) -> Tensor:
-        return (z @ self.omega).add_(self.phase).cos_()
+    def waves(self, z: Tensor, count: int | None = None) -> Tensor:
+        return (z @ self.omega[:, :count]).add_(self.phase[:count]).cos_()
 
     def modes(self, s: Tensor) -> Tensor:
         """Return u(s), (..., S) -> (..., size)."""
@@ -266,9 +267,16 @@ class SlowFeatures(nn.Module):
         size = self.weight.clamp(min=1e-4) ** 0.25  # the outcome model spends its effort on the large features
         return torch.cat([torch.ones_like(z[..., :1]), self.modes(s), size * z, size * z.cos()], -1)
 
-    def place(self, s: Tensor) -> Tensor:
-        """Return the slow part of a state."""
-        return torch.cat([self.modes(s) / self.mode_std, self.shown * self.z(s).clamp(-10, 10)], -1)
+    def place(self, s: Tensor, blur: float = 0) -> Tensor:
+        """Return the slow part of a state. Training blurs it, or it would name the one trajectory that passed there."""
+        z = self.z(s)
+        plain = self.waves(self.weight * z, _PLAIN)  # a net learns where a wall ends far sooner from these
+        where = torch.cat([self.modes(s) / self.mode_std, plain], -1)
+        columns = self.shown * z.clamp(-10, 10)
+        if blur:
+            where += blur * torch.randn_like(where)
+            columns += blur * (1 - self.shown) * torch.randn_like(columns)
+        return torch.cat([where, columns], -1)
 
     def slope(self, s: Tensor, r: Tensor) -> Tensor:
         """Turn a sparse reward (N,) into one that falls with the distance from the nearest paid state.

@@ -86,7 +86,7 @@ def record() -> dict[str, np.ndarray]:
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
-SETTINGS = {"steps": 4000}
+SETTINGS = {"gamma": 0.997, "steps": 4000}  # at 0.99, a high jump is worth the fall that follows it
 PAPER = {"forward": "566 ± 63", "backward": "367 ± 15", "stand": "800 ± 0", "jump": "832 ± 22"}
 TASKS = [
     Task(
