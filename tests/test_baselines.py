@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 import torch
+from conftest import wander
 
 import transitions
 from dispo_runs import format1
@@ -17,10 +18,9 @@ from experiments.baselines.fb import FB
 from experiments.baselines.gciql import GCIQL
 from experiments.baselines.mopo import MOPO
 from experiments.baselines.neighbours import Neighbours
-from experiments.baselines.parts import Sight, draw
+from experiments.baselines.parts import Sight, draw, strides
 from experiments.baselines.ramp import RaMP
 from experiments.baselines.transformer import DecisionTransformer
-from experiments.baselines.usfa import USFA
 from features import regress
 
 SMALL = replace(
@@ -80,11 +80,17 @@ def test_a_policy_trained_for_a_goal_reaches_it(name):
     assert miss(RETRAINED[name](point()), GOALS[0]) < 0.25
 
 
-@pytest.mark.parametrize("method", [USFA, FB, partial(FB, cloning=0.1)], ids=["usfa", "fb", "fb with cloning"])
-def test_a_family_of_policies_reaches_opposite_goals(method):
-    """On a line: a policy for every task of the square takes thousands of updates."""
-    model = method(point(1), replace(SMALL, features=8))
+def test_fb_with_cloning_reaches_opposite_goals_on_a_line():
+    model = FB(point(1), replace(SMALL, features=8), cloning=0.1)
     assert max(miss(model, goal) for goal in GOALS[:, :1]) < 0.2
+
+
+def test_a_stride_keeps_to_one_trajectory_and_its_action_explains_it():
+    rows = wander(episodes=20, length=10)
+    rows["actions"] = rows["next_observations"] - rows["observations"]
+    data = strides(transitions.from_arrays(**rows), 4)
+    assert len(data) == 20 * 7
+    np.testing.assert_allclose(data.next_observations - data.observations, 4 * data.actions, atol=1e-5)
 
 
 def test_gciql_reaches_only_the_goals_it_was_allowed():

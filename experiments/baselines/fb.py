@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample
+from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, strides
 from experiments.baselines.successor import Successor, noisy, project
 from settings import Config
 from transitions import Transitions
@@ -28,9 +28,12 @@ def orthonormality(features: Tensor) -> Tensor:
 
 
 class FB(Successor):
-    def __init__(self, data: Transitions, c: Config, cloning: float = 0) -> None:
-        """`cloning` holds the actor near the data's actions. B sees `focus` alone."""
+    def __init__(
+        self, data: Transitions, c: Config, cloning: float = 0, ahead: int = 1, ortho: float = 1, greed: float = 0
+    ) -> None:
+        """`cloning` holds the actor near the data's actions, and γ discounts `ahead` steps. B sees `focus` alone."""
         super().__init__(seeded_sample(data, c), data.actions.shape[1], c.features, c)
+        data = strides(data, ahead)
         self.place = Sight(self.states, c, whole=False)
         self.backward = Net(self.place.size, c.features, c)
         old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
@@ -41,10 +44,24 @@ class FB(Successor):
             with torch.no_grad():
                 old_b = project(old_backward(self.place(s_next)))
                 onward = self.target(x_next, noisy(self.actor(x_next, z)), z).mean(0) @ old_b.T
-            m = self.critic(x, a, z) @ b.T  # (2, B, B): M[i, j] = F(s_i, a_i, z_i)·B(s'_j)
-            learner.step(contrast(m - c.gamma * onward, (1 - c.gamma) * m) + orthonormality(b))  # F is scaled by 1 - γ
-            self.improve(x, a, z, cloning)
+            f = self.critic(x, a, z)
+            m = f @ b.T  # (2, B, B): M[i, j] = F(s_i, a_i, z_i)·B(s'_j)
+            loss = contrast(m - c.gamma * onward, (1 - c.gamma) * m) / (1 - c.gamma) ** 2  # F is scaled by 1 - γ
+            learner.step(loss + ortho * orthonormality(b))
+            if greed:
+                self._imitate(x, a, z, (f.detach() * z).sum(-1).mean(0), greed)
+            else:
+                self.improve(x, a, z, cloning)
             follow(old_backward, self.backward, c)
+
+    def _imitate(self, x: Tensor, a: Tensor, z: Tensor, q: Tensor, greed: float) -> None:
+        """Clone the data's actions, weighted by advantage, and so keep to them (Cetin, Touati and Ollivier, 2025)."""
+        action = self.actor(x, z).tanh()
+        with torch.no_grad():
+            advantage = q - (self.critic(x, action, z) * z).sum(-1).mean(0)
+        weight = (greed * advantage / advantage.std()).exp().clamp(max=20)
+        self.learner.step((weight[:, None] * (action - a).square()).mean())
+        follow(self.target, self.critic, self.c)
 
     def encode(self, s: Tensor) -> Tensor:
         return project(self.backward(self.place(s)))

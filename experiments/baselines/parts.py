@@ -1,6 +1,7 @@
-"""What the baselines share. They are given all that DiSPO is: `focus`, its waves, and 10,000 labelled states."""
+"""What the baselines share. Like DiSPO, they get the rewards of 10,000 states, and `focus` only where it is set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,13 @@ def windows(last: Tensor, count: int, length: int) -> Tensor:
     """Draw consecutive rows (count, length). A window that outlasts its trajectory repeats the `last` row."""
     first = torch.randint(len(last), (count, 1))
     return (first + torch.arange(length)).minimum(last[first])
+
+
+def strides(data: Transitions, length: int) -> Transitions:
+    """Make one transition of every `length` steps, with their mean action. Its effect then stands out of the noise."""
+    rows = (last_rows(data) - torch.arange(len(data)) >= length - 1).nonzero()[:, 0].numpy()
+    a = sum(data.actions[rows + i] for i in range(length)) / length
+    return replace(data[rows], actions=a, next_observations=data.next_observations[rows + length - 1])
 
 
 def dispo_features(states: Tensor, c: Config) -> FourierFeatures:
