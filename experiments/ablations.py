@@ -1,18 +1,21 @@
 """DiSPO with one thing changed, on the medium twin: the paper's ablations, and this project's departures undone."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from experiments import other_features
+from experiments.baselines.parts import dispo_features, seeded_sample
 from experiments.cells import MEDIUM, PREFERENCES, RING, SEEDS, Cell
 from experiments.trials import Trial, play, play_timed
 from settings import Config
 from transitions import Transitions
 
-SHORT = {"steps": 1500}  # half of the maze's own
+SHORT = {"steps": 2000}  # a quarter of the maze's own
 ONE_STEP = {name: getattr(Config().one_step(), name) for name in ("lam", "refresh", "backup_steps", "ema")}
 
 
@@ -34,34 +37,43 @@ def without_the_goals_half(data: Transitions) -> Transitions:
     return data[near_half(data.observations) & near_half(data.next_observations)]
 
 
+def _fourier(data: Transitions, c: Config) -> nn.Module:
+    return dispo_features(seeded_sample(data, c), c)
+
+
+def _features(make: Callable[[Transitions, Config], nn.Module], size: int = 128) -> dict[str, Any]:
+    """Change φ alone. The outcome model still sees the slow state."""
+    return {"phi": lambda data, c: make(data, replace(c, features=size))}
+
+
 PLANNERS: dict[str, Trial] = {
     "default": partial(play_timed, MEDIUM, 20),
     "guided": partial(play_timed, MEDIUM, 20, planner="guided"),
+    "guided_particles": partial(play_timed, MEDIUM, 20, planner="guided", guided_particles=1),
     "10": partial(play_timed, MEDIUM, 20, particles=10),
     "100": partial(play_timed, MEDIUM, 20, particles=100),
     "1000": partial(play_timed, MEDIUM, 10, particles=1000),
 }
 CHANGES: dict[str, dict[str, Any]] = {  # to a cell
-    **{f"fourier-{size}": {"settings": {"features": size}} for size in (64, 32, 16)},
-    "random": {"phi": other_features.Encoder},
-    "dynamics": {"phi": other_features.forward_dynamics},
-    "laplacian": {"phi": other_features.laplacian},
+    **{f"fourier-{size}": _features(_fourier, size) for size in (128, 64, 32, 16)},
+    "random": _features(other_features.Encoder),
+    "dynamics": _features(other_features.forward_dynamics),
+    "laplacian": _features(other_features.laplacian),
     "half-trajectories": {"prepare": half_of_the_trajectories},
     "half-rows": {"prepare": half_of_the_rows, "settings": ONE_STEP},  # no trajectory is left to follow
     "near-half": {"prepare": without_the_goals_half},
-    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.99, 0.95, 0.9)},
+    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.95, 0.9)},
 }
 DEPARTURES: dict[str, dict[str, Any]] = {
-    "nothing": {},
+    "focus": {"focus": (0, 1)},
+    "lam-1": {"lam": 1},
     "lam": ONE_STEP,
     "short_gamma": {"short_gamma": 0},
     "plan_on_focus": {"plan_on_focus": False},
     "still_weight": {"still_weight": 1},
     "action_steps": {"action_steps": 10},
-    "components": {"components": 0},
-    "feature_kind": {"feature_kind": "network"},
-    "denoiser": {"denoiser": "unet", "width": 32, "plan_steps": 10, "action_steps": 10},
-    "bfloat16": {"bfloat16": False},
+    "feature_kind": {"feature_kind": "fourier", "features": 128},
+    "denoiser": {"denoiser": "mlp"},
 }
 
 
@@ -76,9 +88,8 @@ def paper_cells() -> list[Cell]:
 
 
 def departure_cells() -> list[Cell]:
-    trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 30)}
-    cells = [
-        Cell(f"without-{name}", MEDIUM.name, trials, twin=True, settings=off | SHORT)
-        for name, off in DEPARTURES.items()
-    ]
+    trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 20)}
+    cells = [cell for cell in paper_cells() if cell.name.startswith("ablation-base")]
+    for name, off in DEPARTURES.items():
+        cells += [Cell(f"without-{name}-{seed}", MEDIUM.name, trials, seed, True, off | SHORT) for seed in SEEDS]
     return [*cells, Cell("preference-without-still_weight", RING, PREFERENCES, settings={"still_weight": 1})]

@@ -17,17 +17,17 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import domains
-from diffusion import precision
 from dispo import DiSPO
-from dispo_runs import evaluation, format1
+from dispo_runs import evaluation
 from dispo_system import files
+from dispo_system.devices import precision
 from domains.batch import cores
 from experiments.provenance import provenance
 from settings import PRESETS, Config
 from transitions import Transitions, from_arrays
 
 TASK = domains.task("antmaze-medium-diverse")
-CONFIG = replace(format1.config(TASK), steps=10**6)
+CONFIG = Config(steps=10**6)
 
 
 def noise(rows: int) -> Transitions:

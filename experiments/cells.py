@@ -9,11 +9,12 @@ import numpy as np
 from torch import nn
 
 import domains
-from domains import antmaze, arm
+from dispo_runs import format1
+from domains import ant, antmaze, arm
 from domains.batch import Episodes
-from domains.task import StandIn, Task
+from domains.task import Reward, Task
 from experiments.baselines.clone import Clone
-from experiments.trials import Trial, goal_map, online, play, play_clone, references
+from experiments.trials import Trial, against_opposite, goal_map, online, play, play_clone, references, values
 from settings import Config
 from transitions import Transitions
 
@@ -31,8 +32,12 @@ class Cell:
     baseline: partial | None = None  # a method with its options, in place of DiSPO
     prepare: Callable[[Transitions], Transitions] = lambda data: data
     phi: Callable[[Transitions, Config], nn.Module] | None = None
-    stand_in: StandIn | None = None  # in place of the env's own
-    hinted: bool = False  # the hand-tuned recipe of dispo_runs.format1, which is told where the position is
+    hinted: bool = False  # for a baseline: start from the settings of dispo_runs.format1, which name the position
+
+    def config(self) -> Config:
+        task = domains.task(self.env)
+        recipe = format1.config(task) if self.hinted else Config(**task.settings)
+        return replace(recipe, **self.settings | {"seed": self.seed})
 
 
 def never_bootstrap(data: Transitions) -> Transitions:
@@ -46,11 +51,10 @@ PREFERENCES: dict[str, Trial] = {
     way: partial(play, domains.task(f"antmaze-preference-{way}"), 100) for way in ("up", "right")
 }
 GOAL, HAZARD = np.array([4.0, 20.0]), np.array([0.0, 14.0])  # the short way to this goal leads through the hazard
-
-
-FINER = {"steps": 7000, "width": 256, "gamma": 0.99, "length_scale": 0.3, "features": 256, "components": 40} | {
-    "context": (15, 16),
-    "particles": 128,
+BODY: dict[str, Reward] = {
+    "upright": ant.uprightness,
+    "height": lambda states: states[:, 2],
+    "speed": lambda states: np.hypot(states[:, 15], states[:, 16]),
 }
 
 
@@ -68,7 +72,7 @@ OTHER_REWARDS = {
     "avoid": replace(
         PLAIN_GOAL, reward=lambda s: antmaze.goal_reward(GOAL)(s) - 2 * np.exp(-(antmaze.distance(s, HAZARD) ** 2) / 8)
     ),
-    "fast": replace(PLAIN_GOAL, reward=lambda s: np.hypot(s[:, 15], s[:, 16]), scores=antmaze.upside_down),
+    "fast": replace(PLAIN_GOAL, reward=BODY["speed"], scores=antmaze.upside_down),
 }
 
 
@@ -77,13 +81,12 @@ def twin_cells() -> list[Cell]:
     for env in ("antmaze-umaze", "antmaze-umaze-diverse", "antmaze-medium-diverse", "antmaze-large-diverse"):
         task = domains.task(env)
         for seed in SEEDS:
-            trials: dict[str, Trial] = {"default": partial(play, task, 100)}
+            trials: dict[str, Trial] = {"default": partial(play, task, 100 if task is MEDIUM else 50)}
             if seed == 0:
-                trials |= {"guided": partial(play, task, 50, planner="guided"), "references": partial(references, task)}
-            if seed == 0 and task is MEDIUM:
-                trials["guided_particles"] = partial(play, task, 30, planner="guided", guided_particles=1)
+                trials["references"] = partial(references, task)
             if task is MEDIUM:
-                trials["goal map"] = partial(goal_map, task, 2)
+                trials |= {"goal map": partial(goal_map, task, 2), "values": partial(values, task)}
+                trials |= {name: partial(against_opposite, task, reward) for name, reward in BODY.items()}
             cells.append(Cell(f"{env}-twin-{seed}", env, trials, seed, twin=True))
     return cells
 
@@ -98,13 +101,13 @@ def compared(name: str, env: str, tasks: dict[str, Task], episodes: int, seeds: 
         if seed == 0:
             theirs |= {f"{label} references": partial(references, task) for label, task in tasks.items()}
         cells.append(Cell(f"{name}-{seed}", env, ours, seed))
-        cells.append(Cell(f"{name}-clone-{seed}", env, theirs, seed, baseline=partial(Clone)))
+        cells.append(Cell(f"{name}-clone-{seed}", env, theirs, seed, baseline=partial(Clone), hinted=True))
     return cells
 
 
 def shared_cells(name: str, tasks: list[Task]) -> list[Cell]:
     """One model for all the rewards of a domain."""
-    return compared(name, tasks[0].name, {task.name: task for task in tasks}, 10)
+    return compared(name, tasks[0].name, {task.name: task for task in tasks}, 20)
 
 
 def transfer_cells() -> list[Cell]:
@@ -112,12 +115,8 @@ def transfer_cells() -> list[Cell]:
     medium, clone = compared("medium", MEDIUM.name, OTHER_REWARDS, 20, seeds=(0,))
     return [
         Cell("umaze-0", umaze.name, {"default": partial(play, umaze, 100), "online": partial(online, umaze)}),
-        replace(
-            medium,
-            settings=FINER,
-            trials=medium.trials | {"goal map": partial(goal_map, MEDIUM, 5)},
-        ),
-        replace(clone, settings=FINER),
+        replace(medium, trials=medium.trials | {"goal map": partial(goal_map, MEDIUM, 5)}),
+        clone,
         *(Cell(f"preference-{seed}", RING, PREFERENCES, seed) for seed in SEEDS),
     ]
 

@@ -70,16 +70,17 @@ def cells() -> list[Cell]:
         ("preference", RING, PREFERENCES, ON_THE_RING),
         (STITCHING.name, STITCHING.name, {STITCHING.name: partial(play, STITCHING, 100)}, ON_THE_ARM),
     ]
+    cell = partial(Cell, hinted=True)
     for seed in SEEDS:
         for name, entry in ENTRIES.items():
             trials: dict[str, Trial] = {"default": partial(play, MEDIUM, 100)}
             if entry.transfers:
                 trials["goal map"] = partial(goal_map, MEDIUM, 2)
             result.append(
-                Cell(f"baseline-{name}-{seed}", MEDIUM.name, trials, seed, True, entry.settings, entry.method)
+                cell(f"baseline-{name}-{seed}", MEDIUM.name, trials, seed, True, entry.settings, entry.method)
             )
         for prefix, env, trials, changes in elsewhere:
             for name, (options, changed) in changes.items():
                 method, settings = partial(ENTRIES[name].method, **options), ENTRIES[name].settings | changed
-                result.append(Cell(f"{prefix}-{name}-{seed}", env, trials, seed, settings=settings, baseline=method))
+                result.append(cell(f"{prefix}-{name}-{seed}", env, trials, seed, settings=settings, baseline=method))
     return result

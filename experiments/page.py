@@ -10,31 +10,26 @@ from matplotlib.figure import Figure
 import domains
 from dispo_runs import plots
 from domains import arm, hopper, kitchen
-from experiments import page_comparisons, told_nothing
-from experiments.cells import OTHER_REWARDS, PREFERENCES
+from experiments import page_comparisons
+from experiments.cells import BODY, MEDIUM, OTHER_REWARDS
 from experiments.layout import Raw, goal_map, minutes, over, score, seeds, table
 
 
 def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    rows, guided, oracle = [], [], {"umaze": 623, "umaze-diverse": 576, "medium-diverse": 659, "large-diverse": 493}
-    for name in oracle:
-        cells, paper = seeds(raws, f"antmaze-{name}-twin"), domains.task(f"antmaze-{name}").paper
+    rows = []
+    for name in ("umaze", "umaze-diverse", "medium-diverse", "large-diverse"):
+        cells = seeds(raws, f"antmaze-{name}-twin")
         ours = [over(cells, "default", key, each=True) for key in ("return_mean", "success_rate")]
         flips, still = over(cells, "default", "upside_down_rate"), over(cells[:1], "references")
-        rows.append([cells[0]["data"], *ours, flips, minutes(cells), still, paper, oracle[name]])
-        trials = [cells[0]["trials"][planner] for planner in ("default", "guided")]
-        guided.append([cells[0]["data"], *(f"{score(trial)}, {trial['success_rate']:.0%}" for trial in trials)])
-    header = [
-        "data",
-        "return",
-        "success",
-        "ends upside down",
-        "training, core-min",
-        "standing still",
-        "paper",
-        "its oracle",
+        rows.append([name, *ours, flips, minutes(cells), still, domains.task(f"antmaze-{name}").paper])
+    header = ["twin", "return", "success", "ends upside down", "core-min", "standing still", "paper, on the real file"]
+    body = [
+        [cell["seed"], *(f"{cell['trials'][name]['gain']:.2f}" for name in BODY)]
+        + [f"{x:.1f}" for x in cell["trials"]["values"].values() if isinstance(x, float)]
+        for cell in seeds(raws, f"{MEDIUM.name}-twin")
     ]
-    return {"mazes": table(header, rows), "planners": table(["data", "shooting", "guided"], guided)}
+    body_header = ["seed", *(f"gain: {name}" for name in BODY), "gap, upright", "gap, flipped", "spread of values"]
+    return {"mazes": table(header, rows), "body": table(body_header, body)}
 
 
 def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -42,33 +37,15 @@ def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     figure = Figure((4.6, 4.2), layout="constrained")
     goal_map(figure.subplots(), ours["goal map"]["cells"], "Share of episodes within 2 m of each goal")
     plots.save(figure, folder / "goal_map.png")
-    online, offline = umaze["online"], umaze["default"]
-    plots.save(plots.online_curve(online["steps"], online["returns"], offline["return_mean"]), folder / "online.png")
-
-    def shares(trial: Raw, *keys: str) -> list[str]:
-        return [f"{trial[key]:.0%}" if key in trial else "" for key in (f"{key}_rate" for key in keys)]
-
     other = [
         [name, score(ours[name]), score(clone[name]), f"{clone[f'{name} references']['data_return_mean']:.0f}"]
-        + [f"{ours[name]['r2']:.2f}", *shares(ours[name], "within_2m", "hazard")]
+        + [f"{ours[name][key]:.0%}" if key in ours[name] else "" for key in ("within_2m_rate", "hazard_rate")]
         for name in OTHER_REWARDS
-    ]
-    ring, keys = seeds(raws, "preference"), ("return_mean", "asked_way_rate", "within_2m_rate", "success_rate")
-    ways = [
-        [way, *(over(ring, way, key) for key in keys), domains.task(f"antmaze-preference-{way}").paper]
-        for way in PREFERENCES
-    ]
-    fits = [
-        [name, score(trial), *shares(trial, "success"), trial["episodes"]]
-        for name, trial in [("offline", offline), ("online", online)]
     ]
     return {
         "goal_map": f"{ours['goal map']['within_2m_rate']:.0%} of {ours['goal map']['episodes']} episodes",
-        "other_rewards": table(
-            ["reward", "DiSPO", "clone", "the data", "R²", "within 2 m", "enters the region"], other
-        ),
-        "preference": table(["reward", "return", "the asked way", "and within 2 m", "and within 0.5 m", "paper"], ways),
-        "online": table(["w is fitted", "return", "success", "episodes"], fits),
+        "other_rewards": table(["reward", "DiSPO", "clone", "the data", "within 2 m", "enters the region"], other),
+        "online": f"{score(umaze['online'])}, against {score(umaze['default'])} with labelled states",
     }
 
 
@@ -81,7 +58,7 @@ def compared(raws: dict[str, Raw], models: dict[str, str], key: str, variants: S
         ours = [over(seeds(raws, name + variant), task, key, each=True) for variant in variants]
         rows.append([task, *ours, *plain, minutes(seeds(raws, name)), domains.task(task).paper])
     names = [variant[1:].replace("-", " ") or "DiSPO" for variant in variants]
-    return table(["task", *names, "doing nothing", "the data", "training, core-min", "paper, on other data"], rows)
+    return table(["task", *names, "doing nothing", "the data", "core-min", "paper, on other data"], rows)
 
 
 def hoppers(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -89,11 +66,8 @@ def hoppers(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
 
 
 def arms(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    return {
-        "arm": compared(
-            raws, {task.name: task.name for task in arm.TASKS}, "success_rate", ("", "-no-bootstrap", "-clone")
-        )
-    }
+    models = {task.name: task.name for task in arm.TASKS}
+    return {"arm": compared(raws, models, "success_rate", ("", "-no-bootstrap", "-clone"))}
 
 
 def kitchens(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -104,27 +78,21 @@ def speed(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     b = raws["benchmark"]
     form = "{update_ms:.0f} ms an update; {gflops:.0f} GFLOP/s, {share:.0%} of a bare product's {bare_gflops:.0f}"
     rows = [[f"training in {kind}, one thread", form.format(**b[kind])] for kind in ("bfloat16", "float32")]
-    for planner in ("shooting", "guided"):
-        ms, paper = b[f"{planner} action_ms"], b["paper action_ms"]
-        rows.append(
-            [
-                f"one action, {planner}",
-                f"{ms:.1f} ms, {paper / ms:.0f} times faster than the paper preset's {paper:.0f}",
-            ]
-        )
+    rows += [[f"one action: {kind}", f"{b[f'{kind} action_ms']:.1f} ms"] for kind in ("shooting", "guided", "paper")]
     rows += [[f"the ant on {n} thread(s)", f"{rate:,.0f} steps/s"] for n, rate in b["simulator"].items()]
-    rows += [
-        [f"{n:,} rows", "{update_ms:.0f} ms an update, {peak_gb:.2f} GB at the peak".format(**b[f"{n} rows"])]
-        for n in (10**6, 10**7)
-    ]
+    form = "{update_ms:.0f} ms an update, {peak_gb:.2f} GB at the peak"
+    rows += [[f"{n:,} rows", form.format(**b[f"{n} rows"])] for n in (10**6, 10**7)]
     return {"speed": table(["what", "measured"], rows)}
 
 
 def write(raw_folder: Path, folder: Path) -> Path:
-    """Fill in page.md. A section whose cells are not all there is left out."""
-    raws = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(raw_folder.glob("*.json"))}
+    """Fill in page.md, less the sections that lack a cell. A README beside `folder` gets the headline."""
+    raws: dict[str, Raw] = {}
+    for path in sorted(raw_folder.glob("*.json")):
+        content = json.loads(path.read_text(encoding="utf-8"))
+        raws |= {path.stem: content} if "commit" in content else content  # one cell, or a table of them
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
-    for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS, *told_nothing.SECTIONS):
+    for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
         with contextlib.suppress(KeyError):
             parts |= build(raws, folder)
     sections = []
@@ -132,4 +100,8 @@ def write(raw_folder: Path, folder: Path) -> Path:
         with contextlib.suppress(KeyError):
             sections.append(section.format(**parts))
     (folder / "results.md").write_text("\n## ".join(sections), encoding="utf-8")
+
+    readme, mark = folder.parent / "README.md", "<!-- built by experiments.page -->"
+    if readme.exists() and len(pieces := readme.read_text(encoding="utf-8").split(mark)) == 3 and "brief" in parts:
+        readme.write_text(mark.join([pieces[0], f"\n\n{parts['brief']}\n\n", pieces[2]]), encoding="utf-8")
     return folder / "results.md"

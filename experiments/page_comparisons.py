@@ -1,4 +1,4 @@
-"""The results page's tables of baselines, ablations and departures."""
+"""The results page's tables that compare: the headline, baselines, ablations and departures."""
 
 from pathlib import Path
 
@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dispo_runs import plots
-from experiments.ablations import DEPARTURES
+from experiments.ablations import DEPARTURES, SHORT
 from experiments.cells import MEDIUM, PREFERENCES
 from experiments.comparison import ENTRIES, STITCHING
-from experiments.layout import Raw, goal_map, minutes, over, score, seeds, table
+from experiments.headline import METHODS, PUBLISHED, SHARES, TIMED
+from experiments.layout import Raw, minutes, over, seeds, table
 
 
 def mean(cells: list[Raw], trial: str, key: str) -> float:
@@ -21,22 +22,51 @@ def task_cost(cells: list[Raw], trial: str) -> str:
     return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.2f} s" if seconds >= 0.01 else "< 0.01 s"
 
 
+def _headline(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    rows, brief = [], []
+    for env, published in PUBLISHED.items():
+        keys = ["return_mean"] * env.startswith("antmaze") + ["success_rate"]
+        tried = [seeds(raws, f"{env}-{x}") if x == "dispo" or f"{env}-{x}-0" in raws else [] for x in METHODS]
+        each = [", ".join(over(cells, "default", key, each=True) for key in keys if cells) for cells in tried]
+        rows.append([env, *each, " / ".join(minutes(cells) for cells in tried if cells)])
+        means = [", ".join(over(cells, "default", key) for key in keys if cells) or "not run" for cells in tried]
+        brief.append([env, *means, minutes(tried[0]), published])
+    timed = seeds(raws, f"{TIMED}-dispo")
+    return {
+        "brief": table(
+            ["data", *METHODS.values(), "core-min", "best published, on the real file, and its updates"], brief
+        ),
+        "each_seed": table(["data", *METHODS.values(), "core-min of each"], rows),
+        "slope": f"{over(timed, 'default', 'success_rate')} to {over(timed, 'no slope', 'success_rate')}",
+    }
+
+
+def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    figure = Figure((6.4, 3.8), layout="constrained")
+    ax = figure.subplots()
+    for i, (name, label) in enumerate(METHODS.items()):
+        points = [seeds(raws, f"x{share}-" * (share != 1) + f"{TIMED}-{name}") for share in SHARES]
+        seconds = np.array([[cell["train_seconds"] for cell in cells] for cells in points], object)
+        success = [[100 * cell["trials"]["default"]["success_rate"] for cell in cells] for cells in points]
+        ax.plot([np.mean(x) for x in seconds], [np.mean(y) for y in success], "o-", color=f"C{i}", label=label)
+        ax.plot(np.hstack(list(seconds)), np.hstack(success), ".", color=f"C{i}", alpha=0.4)
+    ax.set(title=TIMED, xscale="log", xlabel="training time (core-seconds)", ylabel="success (%)", ylim=(-3, 103))
+    ax.set_xticks([10, 30, 100], ["10", "30", "100"])
+    figure.legend(loc="outside right center")
+    plots.save(figure, folder / "time.png")
+    return {"time": "![Success against training time](time.png)"}
+
+
 def baselines(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     methods = [("**DiSPO**", MEDIUM.paper, seeds(raws, f"{MEDIUM.name}-twin"), True)]
     methods += [(e.label, e.paper, seeds(raws, f"baseline-{name}"), e.transfers) for name, e in ENTRIES.items()]
-    rows, maps = [], {}
+    rows, still = [], raws[f"{MEDIUM.name}-twin-0"]["trials"]["references"]["return_mean"]
     for label, paper, cells, transfers in methods:
         scores = over(cells, "default", each=True), over(cells, "default", "success_rate")
         reach = over(cells, "goal map", "within_2m_rate") if transfers else ""
         cost = task_cost(cells, "goal map" if transfers else "default")
-        rows.append([label, *scores, reach, minutes(cells), cost, paper])
-        if transfers:
-            maps[label.strip("*")] = np.mean([cell["trials"]["goal map"]["cells"] for cell in cells], 0)
-    figure = Figure((9.6, 9.9), layout="constrained")
-    for ax, (label, rates) in zip(figure.subplots(3, 3).flat, maps.items(), strict=True):
-        goal_map(ax, rates, label)
-        ax.set_axis_off()
-    plots.save(figure, folder / "goal_maps.png")
+        failed = ": **failed**" * (mean(cells, "default", "return_mean") < 1.1 * still)
+        rows.append([label + failed, *scores, reach, minutes(cells), cost, paper])
     header = ["method", "return", "success", "goal map", "pretraining, core-min", "each new task", "paper"]
     return {"baselines": table(header, rows)}
 
@@ -75,73 +105,57 @@ def estimate(cells: list[Raw], trial: str) -> tuple[float, float]:
     return float(np.mean(returns)), float(max(within, np.var(returns, ddof=len(trials) > 1)) / len(trials))
 
 
+def _against_base(raws: dict[str, Raw], label: str, name: str, trial: str = "default") -> list[str]:
+    cells = seeds(raws, name)
+    (ours, variance), (usual, its_variance) = estimate(cells, trial), estimate(seeds(raws, "ablation-base"), "default")
+    change = f"{ours - usual:+.0f}" + ", noise" * (abs(ours - usual) < 2 * (variance + its_variance) ** 0.5)
+    return [label, over(cells, trial, each=True), over(cells, trial, "success_rate"), change * (ours != usual)]
+
+
 def ablations(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    base = seeds(raws, "ablation-base")
-
-    def row(label: str, name: str, paper: str, trial: str = "default") -> list[str]:
-        cells = seeds(raws, f"ablation-{name}")
-        (ours, variance), (usual, usual_variance) = estimate(cells, trial), estimate(base, "default")
-        change = f"{ours - usual:+.0f}" + ", noise" * (abs(ours - usual) < 2 * (variance + usual_variance) ** 0.5)
-        scores = over(cells, trial, each=True), over(cells, trial, "success_rate")
-        return [label, *scores, "" if (name, trial) == ("base", "default") else change, paper]
-
     planners = [
-        [*row(label, "base", paper, trial), f"{mean(base, trial, 'action_ms'):.1f}", paper_ms]
-        for label, trial, paper, paper_ms in [
-            ("shooting, 32 (the default)", "default", "", ""),
-            ("shooting, 10", "10", "513 ± 52", "55.5"),
-            ("shooting, 100", "100", "619 ± 90", "58.6"),
-            ("shooting, 1,000", "1000", "650 ± 50", "94.8"),
-            ("guidance", "guided", "631 ± 67", "42.9"),
-        ]
+        ("the default: shooting with 32, γ = 0.99", "default", "650 ± 50, with 1,000"),
+        ("shooting with 10", "10", "513 ± 52"),
+        ("shooting with 100", "100", "619 ± 90"),
+        ("shooting with 1,000", "1000", "650 ± 50"),
+        ("guidance, the best of 8", "guided", ""),
+        ("guidance, one draw", "guided_particles", "631 ± 67"),
     ]
-    features = [
-        [*row(label, name, paper), f"{mean(seeds(raws, f'ablation-{name}'), 'default', 'r2'):.3f}"]
-        for label, name, paper in [
-            ("Fourier, 128 (the default)", "base", "631 ± 67"),
-            ("Fourier, 64", "fourier-64", "561 ± 45"),
-            ("Fourier, 32", "fourier-32", "295 ± 30"),
-            ("Fourier, 16", "fourier-16", "307 ± 38"),
-            ("plain random", "random", "382 ± 43"),
-            ("forward dynamics", "dynamics", "402 ± 36"),
-            ("Laplacian", "laplacian", "376 ± 33"),
-        ]
+    retrained = [
+        ("128 Fourier features", "fourier-128", "631 ± 67"),
+        ("64 Fourier features", "fourier-64", "561 ± 45"),
+        ("32 Fourier features", "fourier-32", "295 ± 30"),
+        ("16 Fourier features", "fourier-16", "307 ± 38"),
+        ("plain random features", "random", "382 ± 43"),
+        ("forward dynamics features", "dynamics", "402 ± 36"),
+        ("Laplacian features", "laplacian", "376 ± 33"),
+        ("a random half of the trajectories", "half-trajectories", ""),
+        ("a random half of the rows", "half-rows", "459 ± 57"),
+        ("no data in the goal's half", "near-half", "390 ± 26"),
+        ("γ = 0.95", "gamma-0.95", "682 ± 20"),
+        ("γ = 0.9", "gamma-0.9", "553 ± 36"),
     ]
-    coverage = [
-        row("all", "base", "631 ± 67"),
-        row("a random half of the trajectories", "half-trajectories", ""),
-        row("a random half of the rows", "half-rows", "459 ± 57"),
-        row("without the goal's half", "near-half", "390 ± 26"),
+    rows = [
+        [*_against_base(raws, label, "ablation-base", trial), paper]
+        + [f"{mean(seeds(raws, 'ablation-base'), trial, 'action_ms'):.1f}"]
+        for label, trial, paper in planners
     ]
-    papers = {"0.99": "650 ± 50", "0.95": "682 ± 20", "0.9": "553 ± 36"}
-    discounts = [row("0.995 (the default)", "base", ""), *(row(g, f"gamma-{g}", paper) for g, paper in papers.items())]
-    header = ["return", "success", "change", "paper"]
-    return {
-        "ablation_planner": table(["planner", *header, "ms an action", "the paper's, on a GPU"], planners),
-        "ablation_features": table(["features", *header, "the reward's R²"], features),
-        "ablation_coverage": table(["data", *header], coverage),
-        "ablation_discount": table(["γ", *header], discounts),
-    }
+    rows += [[*_against_base(raws, label, f"ablation-{name}"), paper, ""] for label, name, paper in retrained]
+    return {"ablations": table(["with", "return", "success", "change", "paper", "ms an action"], rows)}
 
 
 def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
-    def row(label: str, cell: Raw, trial: str) -> list[str]:
-        figures = cell["trials"][trial]
-        return [label, score(figures), f"{figures['success_rate']:.0%}", figures["episodes"], minutes([cell])]
-
-    def flags(changes: Raw) -> str:
-        return "`" + " ".join(f"{name}={value}" for name, value in changes.items()) + "`"
-
-    base = raws["antmaze-medium-diverse-twin-0"]
-    rows = [row(flags(off | {"steps": 1500}), raws[f"without-{name}"], "default") for name, off in DEPARTURES.items()]
-    rows += [row("`planner=guided`", base, "guided")]
-    rows += [row("`planner=guided guided_particles=1`", base, "guided_particles")]
+    names = {"ablation-base": SHORT} | {f"without-{name}": changes for name, changes in DEPARTURES.items()}
+    rows = []
+    for name, changes in names.items():
+        flags = " ".join(f"{key}={value}".replace(" ", "") for key, value in changes.items())
+        rows.append([*_against_base(raws, f"`{flags}`", name), minutes(seeds(raws, name))])
     ring = [raws[name]["trials"] for name in ("preference-0", "preference-without-still_weight")]
-    arrivals = [" and ".join(f"{trials[way]['success_rate']:.0%}" for way in PREFERENCES) for trials in ring]
+    arrivals = [" and ".join(f"{trials[way]['within_2m_rate']:.0%}" for way in PREFERENCES) for trials in ring]
     return {
-        "departures": table(["`--set`", "return", "success", "episodes", "training, core-min"], rows),
+        "departures": table(["`--set`", "return", "success", "change", "core-min"], rows),
         "still_weight": "{} with it, and {} without".format(*arrivals),
     }
 
 
-SECTIONS = baselines, other_tasks, ablations, departures
+SECTIONS = _headline, _against_time, baselines, other_tasks, ablations, departures

@@ -5,15 +5,18 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+import domains
 from dispo import DiSPO
-from dispo_runs import custom_tasks, evaluation
+from dispo_runs import calibration, custom_tasks, evaluation
 from domains.batch import Episodes, Policy
-from domains.task import Task
+from domains.task import Reward, Task
 from experiments.baselines.clone import Clone
+from features import regress
 from transitions import Transitions
 
 Figures = dict[str, Any]
@@ -39,6 +42,31 @@ def play(task: Task, episodes: int, model: Any, data: Transitions, seed: int, **
         policy = model.adapt(task.reward)
     seconds, played = time.process_time() - start, evaluation.run(task, policy, episodes, seed)
     return evaluation.summary(task, played) | fit | {"task_seconds": seconds}
+
+
+def play_named(name: str, episodes: int, model: Any, data: Transitions, seed: int, slope: bool = True) -> Figures:
+    """Play a task, or each of its goals. Without `slope`, DiSPO's w fits a sparse reward as it is."""
+    task = domains.task(name)
+    if not slope:
+        agent, states = model, model.states
+        model = SimpleNamespace(adapt=lambda r: partial(agent.act, w=regress(agent.phi(states), r(states.numpy())).w))
+    if not task.goals:
+        return play(task, episodes, model, data, seed)
+    rates = [play(goal, episodes, model, data, seed)["success_rate"] for goal in task.goals]
+    return {"episodes": episodes * len(rates), "success_rate": float(np.mean(rates)), "goals": rates}
+
+
+def against_opposite(task: Task, reward: Reward, agent: DiSPO, data: Transitions, seed: int) -> Figures:
+    """Measure how much more of a reward the agent gets by seeking it than by shunning it, in the data's spread."""
+    sought = play(replace(task, steps=500, reward=reward), 10, agent, data, seed)["return_mean"]
+    shunned = -play(replace(task, steps=500, reward=lambda s: -reward(s)), 10, agent, data, seed)["return_mean"]
+    return {"gain": (sought - shunned) / 500 / float(reward(data.observations).std())}
+
+
+def values(task: Task, agent: DiSPO, data: Transitions, seed: int) -> Figures:
+    assert task.reward is not None
+    found = calibration.measure(agent, task, agent.infer_task(agent.states, task.reward(agent.states.numpy())), 40)
+    return {key: found[key] for key in ("upright_gap", "flipped_gap", "spread")}
 
 
 def play_timed(task: Task, episodes: int, agent: DiSPO, data: Transitions, seed: int, **planning: Any) -> Figures:

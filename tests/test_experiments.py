@@ -1,37 +1,106 @@
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 from conftest import ROOT, wander
 
 import domains
 import transitions
-from experiments import ablations, cells, page, run, trials
+from experiments import ablations, cells, page, provenance, run, trials
+
+MARK = "<!-- built by experiments.page -->"
+PLAY = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2)
+TINY = cells.Cell("tiny", "antmaze-umaze", {"first": PLAY}, seed=3, twin=True, settings={"steps": 2, "width": 8})
+PUBLISHED = {
+    name: raw
+    for table in run.TABLES
+    for name, raw in json.loads((ROOT / f"experiments/results/{table}.json").read_text()).items()
+}
 
 
-def test_the_results_page_is_what_the_raw_files_give(tmp_path):
-    built = page.write(ROOT / "experiments/results", tmp_path).read_text(encoding="utf-8")
-    assert built == (ROOT / "docs/results.md").read_text(encoding="utf-8")
+def test_the_results_page_and_the_readme_are_what_the_raw_files_give(tmp_path):
+    before, _, after = (ROOT / "README.md").read_text(encoding="utf-8").split(MARK)
+    (tmp_path / "README.md").write_text(MARK.join([before, "", after]), encoding="utf-8")
+    (tmp_path / "docs").mkdir()
+    page.write(ROOT / "experiments/results", tmp_path / "docs")
+    for name in ("docs/results.md", "README.md"):
+        assert (tmp_path / name).read_text(encoding="utf-8") == (ROOT / name).read_text(encoding="utf-8")
 
 
-def test_a_cell_records_its_origin_and_resumes_at_the_missing_trial(monkeypatch, capsys, ant_file):
+def test_every_published_cell_has_its_own_settings_and_one_clean_commit():
+    for name, raw in PUBLISHED.items():
+        assert raw["settings"] == json.loads(json.dumps(asdict(run.CELLS[name].config()))), name
+        assert "dirty" not in raw["commit"] and {x["commit"] for x in raw["trials"].values()} == {raw["commit"]}, name
+    plain = [raw for name, raw in PUBLISHED.items() if not (run.CELLS[name].baseline or run.CELLS[name].phi)]
+    assert len({raw["code_hash"] for raw in plain}) == 1
+
+
+@pytest.fixture
+def tiny(monkeypatch, capsys, ant_file):
+    """Return a function that makes a cell the only one, runs it as `--print` says, and tells if it had to."""
     Path("twins").mkdir()
     Path("twins/antmaze-umaze.hdf5").write_bytes(ant_file.read_bytes())
-    play, calls = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2), []
-    cell = cells.Cell("tiny", "antmaze-umaze", {"first": play}, seed=3, twin=True, settings={"steps": 2, "width": 8})
-    longer = replace(cell, trials=dict.fromkeys(("first", "second"), lambda *_: calls.append(1) or {}))
-    for version in (cell, longer):
-        monkeypatch.setitem(run.CELLS, "tiny", version)
-        monkeypatch.setitem(run.TABLES, "antmaze", [version])
+
+    def run_only(cell):
+        monkeypatch.setattr(run, "CELLS", {"tiny": cell})
+        monkeypatch.setattr(run, "TABLES", {"antmaze": [cell]})
+        capsys.readouterr()
         run.main(["antmaze", "--print"])
-        run.main(capsys.readouterr().out.split()[4:])
+        command = capsys.readouterr().out.split()[4:]
+        return bool(command) and run.main(command) == 0
+
+    return run_only
+
+
+def test_a_cell_records_its_origin_and_resumes_at_the_missing_trial(tiny, ant_file):
+    calls = []
+    longer = replace(TINY, trials=dict.fromkeys(("first", "second"), lambda *_: calls.append(1) or {}))
+    assert tiny(TINY) and tiny(longer) and not tiny(longer)
     raw = json.loads(Path("runs/tables/tiny.json").read_text())
     assert len(calls) == 1 and raw["trials"]["first"]["episodes"] == 2 and run.is_done(longer, Path("runs/tables"))
-    assert (
-        raw["seed"] == 3 and raw["data_hash"] == transitions.load(ant_file).digest and raw["commit"] and raw["hardware"]
-    )
+    assert raw["seed"] == 3 and raw["data_hash"] == transitions.load(ant_file).digest and raw["commit"]
+
+
+@pytest.mark.parametrize("other", ["settings", "data_hash", "code_hash"])
+def test_a_cell_made_otherwise_is_run_again_and_its_old_figures_are_kept(tiny, monkeypatch, other):
+    tiny(TINY)
+    old, cell = json.loads(Path("runs/tables/tiny.json").read_text()), TINY
+    if other == "settings":
+        cell = replace(TINY, settings=TINY.settings | {"particles": 4})
+    elif other == "data_hash":
+        columns = dict(np.load("twins/antmaze-umaze.hdf5"))
+        with open("twins/antmaze-umaze.hdf5", "wb") as file:
+            np.savez(file, **columns | {"actions": -columns["actions"]})
+    else:
+        monkeypatch.setattr(run, "code_hash", lambda files: "another")
+    assert tiny(cell) and not tiny(cell)
+    assert json.loads(Path("runs/tables/tiny.json").read_text())[other] != old[other]
+    assert len(list(Path().glob("runs/tables/tiny/*/checkpoint.npz"))) == 2
+    assert [json.loads(path.read_text()) for path in Path().glob("runs/tables/tiny/*/superseded.json")] == [old]
+
+
+def test_publishing_takes_only_cells_that_are_up_to_date(tiny, monkeypatch, tmp_path):
+    for folder in ("experiments/results", "docs"):
+        (tmp_path / folder).mkdir(parents=True)
+    monkeypatch.setattr(run, "ROOT", tmp_path)
+    table = tmp_path / "experiments/results/antmaze.json"
+    tiny(TINY)
+    monkeypatch.setattr(run, "code_hash", lambda files: "another")
+    assert run.main(["--publish"]) == 0 and json.loads(table.read_text()) == {}
+    tiny(TINY)
+    assert run.main(["--publish"]) == 0 and json.loads(table.read_text())["tiny"]["code_hash"] == "another"
+
+
+def test_the_code_hash_follows_what_the_code_does(monkeypatch, tmp_path):
+    monkeypatch.setattr(provenance, "ROOT", tmp_path)
+    hashes = []
+    for text in ('"""One."""\nx = 1', '"""Two."""\nx = (1)  # a comment', '"""One."""\nx = 2'):
+        (tmp_path / "method.py").write_text(text)
+        hashes.append(provenance.code_hash(["method.py"]))
+    assert hashes[0] == hashes[1] != hashes[2]
 
 
 def test_the_coverage_ablations_drop_what_they_say():
@@ -46,8 +115,7 @@ def test_the_coverage_ablations_drop_what_they_say():
 
 def test_a_baseline_cell_records_its_options_and_the_cost_of_a_task(monkeypatch, ant_file):
     Path("antmaze-umaze.hdf5").write_bytes(ant_file.read_bytes())
-    play = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2)
-    cell = replace(run.CELLS["baseline-gciql-0"], env="antmaze-umaze", trials={"default": play}, settings={"steps": 3})
+    cell = replace(run.CELLS["baseline-gciql-0"], env="antmaze-umaze", trials={"default": PLAY}, settings={"steps": 3})
     monkeypatch.setitem(run.CELLS, cell.name, cell)
     run.main(["--cell", cell.name, "--twins", "."])
     raw = json.loads(Path(f"runs/tables/{cell.name}.json").read_text())

@@ -25,6 +25,7 @@ from domains.task import StandIn
 
 RELEASED = json.loads((ROOT / "tests/fixtures/released.json").read_text())
 FORWARDERS = {path.stem for path in (ROOT / "compat").glob("*.py")}
+SETTINGS = json.loads((ROOT / "tests/fixtures/format-1-settings.json").read_text())  # as the release stored them
 HALF_TRAINED = ROOT / "tests/fixtures/format-1-run"
 ITS_COMMAND = ["--dataset", "own.npz", "--device", "cpu", "--steps", 20, "--set", "width=16", "batch=32", "refresh=5"]
 ITS_COMMAND += ["backup_steps=2", "features=16", "components=4", "bfloat16=false"]
@@ -113,17 +114,13 @@ def test_a_format_1_umaze_run_goes_on_with_its_own_stand_in(cli, ant_file, monke
     monkeypatch.setitem(format1.STAND_INS, "antmaze-umaze", StandIn("antmaze-umaze", lambda: old))
     monkeypatch.setitem(domains.TASKS, "antmaze-umaze", replace(domains.task("antmaze-umaze"), stand_in=new))
     data = transitions.load(ant_file)
-    released = json.loads((ROOT / "experiments/results/antmaze-umaze-twin-1.json").read_text())["settings"] | {
-        "steps": 2,
-        "seed": 0,
-    }
+    released = SETTINGS["antmaze-umaze"] | {"steps": 2, "seed": 0}
     run = {"env": "antmaze-umaze", "data": "stand-in antmaze-umaze", "data_hash": data.digest, "transitions": 600}
     run_folder.claim(None, "antmaze-umaze", run | {"episodes": 0, "settings": released})
     assert "600 transitions" in cli("--env", "antmaze-umaze", "--steps", 2, "--episodes", 0)
     assert json.loads(json.dumps(asdict(DiSPO.load("runs/antmaze-umaze").config))) == released
 
 
-@pytest.mark.parametrize("cell", ["antmaze-large-diverse-twin", "preference", "hopper", "arm-pick-place", "kitchen"])
-def test_format_1_settings_are_those_that_were_released(cell):
-    raw = json.loads((ROOT / f"experiments/results/{cell}-0.json").read_text())
-    assert json.loads(json.dumps(asdict(format1.config(domains.task(raw["env"]))))) == raw["settings"]
+@pytest.mark.parametrize("env", SETTINGS)
+def test_format_1_settings_are_those_that_were_released(env):
+    assert json.loads(json.dumps(asdict(format1.config(domains.task(env))))) == SETTINGS[env] | {"seed": 0}
