@@ -172,7 +172,7 @@ def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     return as_columns(rows)
 
 
-SETTINGS: dict[str, Any] = {"gamma": 0.985}
+SETTINGS: dict[str, Any] = {"gamma": 0.995}
 FILES = {
     "partial": "kitchen_microwave_kettle_light_slider-v0.hdf5",
     "mixed": "kitchen_microwave_kettle_bottomburner_light-v0.hdf5",

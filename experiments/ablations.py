@@ -62,7 +62,7 @@ CHANGES: dict[str, dict[str, Any]] = {  # to a cell
     "half-trajectories": {"prepare": half_of_the_trajectories},
     "half-rows": {"prepare": half_of_the_rows, "settings": ONE_STEP},  # no trajectory is left to follow
     "near-half": {"prepare": without_the_goals_half},
-    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.95, 0.9)},
+    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.99, 0.95, 0.9)},
 }
 DEPARTURES: dict[str, dict[str, Any]] = {
     "focus": {"focus": (0, 1)},
