@@ -113,9 +113,10 @@ def shared_cells(name: str, tasks: list[Task]) -> list[Cell]:
 def transfer_cells() -> list[Cell]:
     umaze = domains.task("antmaze-umaze")
     medium, clone = compared("medium", MEDIUM.name, OTHER_REWARDS, 20, seeds=(0,))
+    body = {name: partial(against_opposite, MEDIUM, reward) for name, reward in BODY.items()}
     return [
         Cell("umaze-0", umaze.name, {"default": partial(play, umaze, 100), "online": partial(online, umaze)}),
-        replace(medium, trials=medium.trials | {"goal map": partial(goal_map, MEDIUM, 5)}),
+        replace(medium, trials=medium.trials | body | {"goal map": partial(goal_map, MEDIUM, 5)}),
         clone,
         *(Cell(f"preference-{seed}", RING, PREFERENCES, seed) for seed in SEEDS),
     ]

@@ -23,13 +23,9 @@ def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         flips, still = over(cells, "default", "upside_down_rate"), over(cells[:1], "references")
         rows.append([name, *ours, flips, minutes(cells), still, domains.task(f"antmaze-{name}").paper])
     header = ["twin", "return", "success", "ends upside down", "core-min", "standing still", "paper, on the real file"]
-    body = [
-        [cell["seed"], *(f"{cell['trials'][name]['gain']:.2f}" for name in BODY)]
-        + [f"{x:.1f}" for x in cell["trials"]["values"].values() if isinstance(x, float)]
-        for cell in seeds(raws, f"{MEDIUM.name}-twin")
-    ]
-    body_header = ["seed", *(f"gain: {name}" for name in BODY), "gap, upright", "gap, flipped", "spread of values"]
-    return {"mazes": table(header, rows), "body": table(body_header, body)}
+    medium = seeds(raws, f"{MEDIUM.name}-twin")
+    values = {key: over(medium, "values", key) for key in ("upright_gap", "flipped_gap", "spread")}
+    return {"mazes": table(header, rows), **values}
 
 
 def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -42,7 +38,10 @@ def transfer(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         + [f"{ours[name][key]:.0%}" if key in ours[name] else "" for key in ("within_2m_rate", "hazard_rate")]
         for name in OTHER_REWARDS
     ]
+    models = [raws["medium-0"], *(raws[name] for name in raws if name.startswith(f"{MEDIUM.name}-twin"))]
+    gains = [[x["data"], x["seed"], *(f"{x['trials'][name]['gain']:.2f}" for name in BODY)] for x in models]
     return {
+        "gains": table(["data", "seed", *BODY], gains),
         "goal_map": f"{ours['goal map']['within_2m_rate']:.0%} of {ours['goal map']['episodes']} episodes",
         "other_rewards": table(["reward", "DiSPO", "clone", "the data", "within 2 m", "enters the region"], other),
         "online": f"{score(umaze['online'])}, against {score(umaze['default'])} with labelled states",
