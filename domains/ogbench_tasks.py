@@ -130,7 +130,8 @@ def task(name: str) -> Task:
         partial(_Goal, world, numbers[0], ends=False),
         steps,
         partial(_reward, world, numbers[0]),
-        settings={"steps": 3000} if world.startswith("pointmaze") else {},
+        # The data leaves each goal at once, so with a long discount passing near one pays as well as arriving.
+        settings={"gamma": 0.97, "steps": 3000} if world.startswith("pointmaze") else {},
         stand_in=_stand_in(world, kind),
         adapt=lambda data: replace(data, terminals=np.zeros(len(data), bool)),
         maze=None if walls is None else Maze(tuple("".join(".#"[mark] for mark in row) for row in walls)),
