@@ -26,18 +26,18 @@ def _headline(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     rows, brief = [], []
     for env, published in PUBLISHED.items():
         keys = ["return_mean"] * env.startswith("antmaze") + ["success_rate"]
-        tried = [seeds(raws, f"{env}-{x}") if x == "dispo" or f"{env}-{x}-0" in raws else [] for x in METHODS]
+        tried = [seeds(raws, f"{env}-{x}") if f"{env}-{x}-0" in raws else [] for x in METHODS]
+        if not tried[0]:
+            continue
         each = [", ".join(over(cells, "default", key, each=True) for key in keys if cells) for cells in tried]
         rows.append([env, *each, " / ".join(minutes(cells) for cells in tried if cells)])
         means = [", ".join(over(cells, "default", key) for key in keys if cells) or "not run" for cells in tried]
         brief.append([env, *means, minutes(tried[0]), published])
-    timed = seeds(raws, f"{TIMED}-dispo")
     return {
         "brief": table(
             ["data", *METHODS.values(), "core-min", "best published, on the real file, and its updates"], brief
         ),
         "each_seed": table(["data", *METHODS.values(), "core-min of each"], rows),
-        "slope": f"{over(timed, 'default', 'success_rate')} to {over(timed, 'no slope', 'success_rate')}",
     }
 
 
@@ -153,7 +153,9 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         rows.append([*_against_base(raws, f"`{flags}`", name), minutes(seeds(raws, name))])
     ring = [raws[name]["trials"] for name in ("preference-0", "preference-without-still_weight")]
     arrivals = [" and ".join(f"{trials[way]['within_2m_rate']:.0%}" for way in PREFERENCES) for trials in ring]
+    timed = seeds(raws, f"{TIMED}-dispo")
     return {
+        "slope": f"{over(timed, 'default', 'success_rate')} to {over(timed, 'no slope', 'success_rate')}",
         "departures": table(["`--set`", "return", "success", "change", "core-min"], rows),
         "still_weight": "{} with it, and {} without".format(*arrivals),
     }
