@@ -223,7 +223,7 @@ class DiSPO(nn.Module):
         pace = survey.pace(data)
         controlled = survey.controlled(data)
         slow.weigh_columns(futures, torch.tensor(controlled), c.focus, pace)
-        slow.shown[torch.tensor(survey.switches(data, controlled))] = 1
+        slow.shown[torch.tensor(survey.switches(data, controlled))] = 5  # one column must outweigh all the waves
         slow.mix_waves(futures, c.length_scale)
         self.space.weight[:] = slow.step_weights()[self.space.focus]
         self.space.gamma[self.space.long :] **= pace  # `short_gamma` is the discount of a decision, not of a step

@@ -275,7 +275,7 @@ class SlowFeatures(nn.Module):
         columns = self.shown * z.clamp(-10, 10)
         if blur:
             where += blur * torch.randn_like(where)
-            columns += blur * (1 - self.shown) * torch.randn_like(columns)
+            columns += blur * (1 - self.shown).relu() * torch.randn_like(columns)
         return torch.cat([where, columns], -1)
 
     def slope(self, s: Tensor, r: Tensor) -> Tensor:
