@@ -37,7 +37,7 @@ class Cell:
     def config(self) -> Config:
         task = domains.task(self.env)
         recipe = format1.config(task) if self.hinted else Config(**task.settings)
-        return replace(recipe, **self.settings | {"seed": self.seed})
+        return replace(replace(recipe, **self.settings), seed=self.seed)
 
 
 def never_bootstrap(data: Transitions) -> Transitions:

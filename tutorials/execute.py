@@ -22,7 +22,8 @@ def execute(path: Path, save: bool) -> None:
         if solution:
             for answer in (check.metadata["wrong"], solution[1]):
                 notebook.cells.append(nbformat.v4.new_code_cell(f"{answer}\n{check.source}"))
-    NotebookClient(notebook, timeout=600, record_timing=False, resources={"metadata": {"path": path.parent}}).execute()
+    where = {"metadata": {"path": path.parent}}
+    NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True, resources=where).execute()
 
     verdicts = [cell.outputs[-1].text.strip() for cell in notebook.cells[len(cells) :]]
     expected = ["Not right yet; try again.", "Correct."] * max(2, len(verdicts) // 2)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,7 +41,7 @@ def windows(last: Tensor, count: int, length: int) -> Tensor:
 def strides(data: Transitions, length: int) -> Transitions:
     """Make one transition of every `length` steps, with their mean action. Its effect then stands out of the noise."""
     rows = (last_rows(data) - torch.arange(len(data)) >= length - 1).nonzero()[:, 0].numpy()
-    a = sum(data.actions[rows + i] for i in range(length)) / length
+    a = np.mean([data.actions[rows + i] for i in range(length)], 0)
     return replace(data[rows], actions=a, next_observations=data.next_observations[rows + length - 1])
 
 
