@@ -56,6 +56,7 @@ BODY: dict[str, Reward] = {
     "height": lambda states: states[:, 2],
     "speed": lambda states: np.hypot(states[:, 15], states[:, 16]),
 }
+_GAINS: dict[str, Trial] = {name: partial(against_opposite, MEDIUM, reward) for name, reward in BODY.items()}
 
 
 def in_hazard(states: np.ndarray) -> np.ndarray:
@@ -85,8 +86,7 @@ def twin_cells() -> list[Cell]:
             if seed == 0:
                 trials["references"] = partial(references, task)
             if task is MEDIUM:
-                trials |= {"goal map": partial(goal_map, task, 2), "values": partial(values, task)}
-                trials |= {name: partial(against_opposite, task, reward) for name, reward in BODY.items()}
+                trials |= {"goal map": partial(goal_map, task, 2), "values": partial(values, task)} | _GAINS
             cells.append(Cell(f"{env}-twin-{seed}", env, trials, seed, twin=True))
     return cells
 
@@ -113,10 +113,9 @@ def shared_cells(name: str, tasks: list[Task]) -> list[Cell]:
 def transfer_cells() -> list[Cell]:
     umaze = domains.task("antmaze-umaze")
     medium, clone = compared("medium", MEDIUM.name, OTHER_REWARDS, 20, seeds=(0,))
-    body = {name: partial(against_opposite, MEDIUM, reward) for name, reward in BODY.items()}
     return [
         Cell("umaze-0", umaze.name, {"default": partial(play, umaze, 100), "online": partial(online, umaze)}),
-        replace(medium, trials=medium.trials | body | {"goal map": partial(goal_map, MEDIUM, 5)}),
+        replace(medium, trials=medium.trials | _GAINS | {"goal map": partial(goal_map, MEDIUM, 5)}),
         clone,
         *(Cell(f"preference-{seed}", RING, PREFERENCES, seed) for seed in SEEDS),
     ]

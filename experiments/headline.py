@@ -8,7 +8,7 @@ from experiments.baselines.clone import Clone
 from experiments.baselines.fb import FB
 from experiments.baselines.gciql import GCIQL
 from experiments.cells import SEEDS, Cell
-from experiments.comparison import GOALS, IQL
+from experiments.comparison import ENTRIES
 from experiments.trials import Trial, play_named
 
 METHODS = {"dispo": "DiSPO", "clone": "clone", "fb": "FB", "gciql": "GC-IQL"}
@@ -37,8 +37,8 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by how a se
         "gciql": (partial(GCIQL, temperature=8, ahead=10), _SMALL | {"steps": 12000, "ema": 0.8}),
     },
     "antmaze": {
-        "clone": (partial(Clone), {"steps": 7600, "action_steps": 10}),
-        "gciql": (IQL, GOALS),
+        "clone": (partial(Clone), ENTRIES["clone"].settings),
+        "gciql": (ENTRIES["oracle"].method, ENTRIES["oracle"].settings),
     },
 }
 

@@ -46,10 +46,10 @@ def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     ax = figure.subplots()
     for i, (name, label) in enumerate(METHODS.items()):
         points = [seeds(raws, f"x{share}-" * (share != 1) + f"{TIMED}-{name}") for share in SHARES]
-        seconds = np.array([[cell["train_seconds"] for cell in cells] for cells in points], object)
+        seconds = [[cell["train_seconds"] for cell in cells] for cells in points]
         success = [[100 * cell["trials"]["default"]["success_rate"] for cell in cells] for cells in points]
         ax.plot([np.mean(x) for x in seconds], [np.mean(y) for y in success], "o-", color=f"C{i}", label=label)
-        ax.plot(np.hstack(list(seconds)), np.hstack(success), ".", color=f"C{i}", alpha=0.4)
+        ax.plot(np.hstack(seconds), np.hstack(success), ".", color=f"C{i}", alpha=0.4)
     ax.set(title=TIMED, xscale="log", xlabel="training time (core-seconds)", ylabel="success (%)", ylim=(-3, 103))
     ax.set_xticks([10, 30, 100], ["10", "30", "100"])
     figure.legend(loc="outside right center")
