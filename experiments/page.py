@@ -1,7 +1,6 @@
 """Build the results page from raw files. Its prose is in page.md."""
 
 import contextlib
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from domains import arm, hopper, kitchen
 from experiments import page_comparisons
 from experiments.cells import BODY, MEDIUM, OTHER_REWARDS
 from experiments.layout import Raw, goal_map, minutes, over, score, seeds, table
+from experiments.provenance import read_table
 
 
 def mazes(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -88,8 +88,7 @@ def write(raw_folder: Path, folder: Path) -> Path:
     """Fill in page.md, less the sections that lack a cell. A README beside `folder` gets the headline."""
     raws: dict[str, Raw] = {}
     for path in sorted(raw_folder.glob("*.json")):
-        content = json.loads(path.read_text(encoding="utf-8"))
-        raws |= {path.stem: content} if "commit" in content else content  # one cell, or a table of them
+        raws |= read_table(path)
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
     for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
         with contextlib.suppress(KeyError):

@@ -1,13 +1,15 @@
-"""Where a figure came from."""
+"""Where a figure came from, and the raw file that keeps it."""
 
 import ast
 import contextlib
 import hashlib
+import json
 import platform
 import re
 import subprocess
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import mujoco
 import torch
@@ -35,3 +37,28 @@ def code_hash(patterns: Iterable[str]) -> str:
                 node.value.value = ""
         sha.update(ast.unparse(tree).encode())
     return sha.hexdigest()[:12]
+
+
+def _beyond(values: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if shared.get(key) != value}
+
+
+def write_table(path: Path, cells: dict[str, Any]) -> None:
+    """Write one cell to a line, to five digits. The first line is shared: a cell lists only where it differs."""
+    cells = json.loads(json.dumps(cells), parse_float=lambda x: float(f"{float(x):.5g}"))
+    first = next(iter(cells.values()), {})
+    shared = {key: value for key, value in first.items() if key not in ("seed", "options", "train_seconds", "trials")}
+    lines = [f'"shared": {json.dumps(shared)}']
+    for name, cell in cells.items():
+        own = _beyond(cell, shared) | {"settings": _beyond(cell["settings"], shared["settings"])}
+        lines.append(f'"{name}": {json.dumps(own)}')
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """Return the whole cells of a table's file, or the one that a cell's own file holds."""
+    cells = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    if "commit" in cells:
+        return {path.stem: cells}
+    shared = cells.pop("shared", {"settings": {}})
+    return {name: shared | own | {"settings": shared["settings"] | own["settings"]} for name, own in cells.items()}

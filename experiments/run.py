@@ -15,7 +15,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import domains
 import transitions
@@ -28,7 +27,7 @@ from domains.batch import cores
 from experiments import ablations, cells, comparison, headline, page
 from experiments.cells import Cell
 from experiments.layout import Raw
-from experiments.provenance import ROOT, code_hash, provenance
+from experiments.provenance import ROOT, code_hash, provenance, read_table, write_table
 from train_d4rl import train_into
 
 TABLES = {  # a cell of several tables is published with the first
@@ -122,14 +121,13 @@ def launch(cell: Cell, args: argparse.Namespace) -> bool:
 
 
 def _publish(args: argparse.Namespace, results: Path) -> None:
-    """Put each finished cell in its table's raw file, one to a line. The others keep the figures that they had."""
+    """Put each finished cell in its table's raw file. The others keep the figures that they had."""
     left = dict(CELLS)
     for name, table in TABLES.items():
-        raws: dict[str, Any] = _read(results / f"{name}.json")
+        raws = read_table(results / f"{name}.json")
         own = [left.pop(cell.name) for cell in table if cell.name in left]
         raws |= {cell.name: _read(args.out / f"{cell.name}.json") for cell in own if is_done(cell, args.out, args)}
-        lines = [f'"{cell.name}": {json.dumps(raws[cell.name])}' for cell in own if cell.name in raws]
-        (results / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+        write_table(results / f"{name}.json", {cell.name: raws[cell.name] for cell in own if cell.name in raws})
     if (args.out / "benchmark.json").exists():
         files.write_json(results / "benchmark.json", _read(args.out / "benchmark.json"))
 

@@ -17,7 +17,7 @@ TINY = cells.Cell("tiny", "antmaze-umaze", {"first": PLAY}, seed=3, twin=True, s
 PUBLISHED = {
     name: raw
     for table in run.TABLES
-    for name, raw in json.loads((ROOT / f"experiments/results/{table}.json").read_text()).items()
+    for name, raw in provenance.read_table(ROOT / f"experiments/results/{table}.json").items()
 }
 
 
@@ -89,9 +89,17 @@ def test_publishing_takes_only_cells_that_are_up_to_date(tiny, monkeypatch, tmp_
     table = tmp_path / "experiments/results/antmaze.json"
     tiny(TINY)
     monkeypatch.setattr(run, "code_hash", lambda files: "another")
-    assert run.main(["--publish"]) == 0 and json.loads(table.read_text()) == {}
+    assert run.main(["--publish"]) == 0 and provenance.read_table(table) == {}
     tiny(TINY)
-    assert run.main(["--publish"]) == 0 and json.loads(table.read_text())["tiny"]["code_hash"] == "another"
+    assert run.main(["--publish"]) == 0 and provenance.read_table(table)["tiny"]["code_hash"] == "another"
+
+
+def test_a_table_gives_back_each_cell_whole(tmp_path):
+    first = {"seed": 0, "commit": "a", "options": {"k": 1}, "settings": {"lr": 3e-05, "steps": 2}, "trials": {"x": 0.5}}
+    second = {"seed": 0, "commit": "b", "settings": {"lr": 3e-05, "steps": 0}, "trials": {"x": 0.5}}
+    provenance.write_table(tmp_path / "table.json", {"first": first, "second": second})
+    assert provenance.read_table(tmp_path / "table.json") == {"first": first, "second": second}
+    assert (tmp_path / "table.json").read_text().count("lr") == 1
 
 
 def test_the_code_hash_follows_what_the_code_does(monkeypatch, tmp_path):
