@@ -15,7 +15,7 @@ from experiments.trials import Trial, play, play_timed
 from settings import Config
 from transitions import Transitions
 
-SHORT = {"steps": 2000}  # a quarter of the maze's own
+SHORT = {"steps": 2000}  # a tenth of the maze's own
 ONE_STEP = {name: getattr(Config().one_step(), name) for name in ("lam", "refresh", "backup_steps", "ema")}
 
 
@@ -62,7 +62,7 @@ CHANGES: dict[str, dict[str, Any]] = {  # to a cell
     "half-trajectories": {"prepare": half_of_the_trajectories},
     "half-rows": {"prepare": half_of_the_rows, "settings": ONE_STEP},  # no trajectory is left to follow
     "near-half": {"prepare": without_the_goals_half},
-    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.99, 0.95, 0.9)},
+    **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.95, 0.9)},
 }
 DEPARTURES: dict[str, dict[str, Any]] = {
     "focus": {"focus": (0, 1)},

@@ -114,7 +114,7 @@ def _against_base(raws: dict[str, Raw], label: str, name: str, trial: str = "def
 
 def ablations(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     planners = [
-        ("the default: shooting with 32, γ = 0.995", "default", ""),
+        ("the default: shooting with 32, γ = 0.99", "default", ""),
         ("shooting with 10", "10", "513 ± 52"),
         ("shooting with 100", "100", "619 ± 90"),
         ("shooting with 1,000", "1000", "650 ± 50"),
@@ -132,7 +132,6 @@ def ablations(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         ("a random half of the trajectories", "half-trajectories", ""),
         ("a random half of the rows", "half-rows", "459 ± 57"),
         ("no data in the goal's half", "near-half", "390 ± 26"),
-        ("γ = 0.99", "gamma-0.99", "650 ± 50"),
         ("γ = 0.95", "gamma-0.95", "682 ± 20"),
         ("γ = 0.9", "gamma-0.9", "553 ± 36"),
     ]
