@@ -57,7 +57,7 @@ class Config:
     plan_on_focus: bool = True  # (*) the outcome model sees the slow part of the state, and not all of it
     context: tuple[int, ...] = ()  # further columns that it sees in full, such as a velocity
     still_weight: float = 0.1  # (*) how often a row that goes nowhere is drawn, against one that moves
-    steps: int = 8_000  # a small maze needs about 3,000; a sure-footed ant, 20,000
+    steps: int = 8_000  # a point in a maze needs 3,000; an ant or a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
     bfloat16: bool = True  # only where the processor has it

@@ -131,7 +131,7 @@ def task(name: str) -> Task:
         steps,
         partial(_reward, world, numbers[0]),
         # The data leaves each goal at once, so with a long discount passing near one pays as well as arriving.
-        settings={"gamma": 0.97, "steps": 3000} if world.startswith("pointmaze") else {},
+        settings={"gamma": 0.97, "steps": 3000} if world.startswith("pointmaze") else {"steps": 20_000},
         stand_in=_stand_in(world, kind),
         adapt=lambda data: replace(data, terminals=np.zeros(len(data), bool)),
         maze=None if walls is None else Maze(tuple("".join(".#"[mark] for mark in row) for row in walls)),
