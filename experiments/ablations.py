@@ -73,7 +73,7 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "still_weight": {"still_weight": 1},
     "action_steps": {"action_steps": 10},
     "feature_kind": {"feature_kind": "fourier", "features": 128},
-    "denoiser": {"denoiser": "mlp"},
+    "denoiser": {"denoiser": "unet", "width": 32, "action_steps": 10},  # one step cannot use a prediction of noise
 }
 
 

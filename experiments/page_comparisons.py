@@ -32,6 +32,9 @@ def _headline(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         each = [", ".join(over(cells, "default", key, each=True) for key in keys if cells) for cells in tried]
         rows.append([env, *each, " / ".join(minutes(cells) for cells in tried if cells)])
         means = [", ".join(over(cells, "default", key) for key in keys if cells) or "not run" for cells in tried]
+        for i in (2, 3):  # FB and GC-IQL must beat the clone, which ignores the reward
+            if tried[i] and mean(tried[i], "default", "success_rate") <= mean(tried[1], "default", "success_rate"):
+                means[i] += ", failed"
         brief.append([env, *means, minutes(tried[0]), published])
     return {
         "brief": table(
@@ -89,7 +92,8 @@ def other_tasks(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     ]:
         cells = seeds(raws, STITCHING.name + name)
         success = over(cells, STITCHING.name, "success_rate", each=True)
-        stitching.append([label, success, minutes(cells), task_cost(cells, STITCHING.name), f"{paper}%"])
+        failed = ": **failed**" * (mean(cells, STITCHING.name, "success_rate") == 0)
+        stitching.append([label + failed, success, minutes(cells), task_cost(cells, STITCHING.name), f"{paper}%"])
     costs = ["pretraining, core-min", "each new task", "paper"]
     return {
         "baselines_ring": table(["method", "reward", "return", "the asked way", "and within 2 m", *costs], ring),
