@@ -25,21 +25,22 @@ PUBLISHED = {  # the best on the real file with no search at test time, and its 
 TIMED, SHARES = "pointmaze-medium-navigate", (1 / 8, 1 / 4, 1 / 2, 1, 2)  # of each method's usual updates
 
 _SMALL = {"width": 96, "batch": 256, "lr": 2e-3, "ema": 0.9, "length_scale": 0.3, "bfloat16": False}
-_RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by how a set's name begins
+_CLONE = partial(Clone), {"steps": 7000, "action_steps": 5}
+_ORACLE = ENTRIES["oracle"]
+_RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's name, or how it begins
     "pointmaze": {
-        "clone": (partial(Clone), {"steps": 7000, "action_steps": 5}),
         "fb": (partial(FB, ahead=10, ortho=10, greed=3), _SMALL | {"steps": 4500, "gamma": 0.95, "features": 32}),
-        "gciql": (partial(GCIQL, temperature=8, ahead=10), _SMALL | {"steps": 6000, "ema": 0.8}),
+        "gciql": (
+            partial(GCIQL, temperature=3, ahead=10),
+            _SMALL | {"steps": 7500, "lr": 3e-3, "ema": 0.8, "length_scale": 0.6},
+        ),
     },
     "cube": {
-        "clone": (partial(Clone), {"steps": 18000, "action_steps": 5}),
         "fb": (partial(FB, ahead=5, ortho=10, greed=3), _SMALL | {"steps": 9000, "gamma": 0.95, "features": 32}),
         "gciql": (partial(GCIQL, temperature=8, ahead=10), _SMALL | {"steps": 12000, "ema": 0.8}),
     },
-    "antmaze": {
-        "clone": (partial(Clone), ENTRIES["clone"].settings),
-        "gciql": (ENTRIES["oracle"].method, ENTRIES["oracle"].settings),
-    },
+    "antmaze-umaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300})},
+    "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 17_000})},
 }
 
 
@@ -49,9 +50,10 @@ def cells() -> list[Cell]:
         ant = env.startswith("antmaze")
         trials: dict[str, Trial] = {"default": partial(play_named, env, 50 if ant else 10)}
         flat = {"no slope": partial(play_named, env, 10, slope=False)} if env == TIMED else {}
+        rivals = {"clone": _CLONE} | (_RIVALS.get(env) or _RIVALS[env.split("-")[0]])
         for seed in SEEDS:
             found.append(Cell(f"{env}-dispo-{seed}", env, trials | flat, seed))
-            for name, (method, settings) in _RIVALS[env.split("-")[0]].items():
+            for name, (method, settings) in rivals.items():
                 found.append(Cell(f"{env}-{name}-{seed}", env, trials, seed, False, settings, method, hinted=ant))
     return found
 
