@@ -25,6 +25,7 @@ PUBLISHED = {  # the best on the real file with no search at test time, and its 
 TIMED, SHARES = "pointmaze-medium-navigate", (1 / 8, 1 / 4, 1 / 2, 1, 2)  # of each method's usual updates
 
 _SMALL = {"width": 96, "batch": 256, "lr": 2e-3, "ema": 0.9, "length_scale": 0.3, "bfloat16": False}
+_WIDE = _SMALL | {"width": 192, "length_scale": 1.5, "bfloat16": True}
 _CLONE = partial(Clone), {"steps": 7000, "action_steps": 5}
 _ORACLE = ENTRIES["oracle"]
 _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's name, or how it begins
@@ -36,8 +37,8 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's 
         ),
     },
     "cube": {
-        "fb": (partial(FB, ahead=5, ortho=10, greed=3), _SMALL | {"steps": 9000, "gamma": 0.95, "features": 32}),
-        "gciql": (partial(GCIQL, temperature=8, ahead=10), _SMALL | {"steps": 12000, "ema": 0.8}),
+        "fb": (partial(FB, ahead=10, ortho=10, greed=3), _WIDE | {"steps": 25_000, "gamma": 0.8, "features": 32}),
+        "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 19_000, "batch": 512, "ema": 0.8}),
     },
     "antmaze-umaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300})},
     "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 17_000})},
