@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,21 +73,23 @@ class OnlineRound(NamedTuple):
 def adapt_online(agent: DiSPO, task: Task, rounds: int = 8, episodes: int = 4, seed: int = 0) -> Iterator[OnlineRound]:
     """Learn w from the rewards met on the way, with no labelled offline state (the paper's Algorithm 3).
 
-    The first round acts at random. After it, w is refitted every 50 steps to all that has been seen.
+    The first round acts at random, and the second wanders as the data did. From then on the agent follows w, which is
+    refitted every 50 steps to all that has been seen.
     """
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     low, high = agent.action_range.cpu().numpy()
     choices = agent.choices.cpu().numpy()
     envs = [task.simulator() for _ in range(episodes)]
+    indifferent = np.zeros(agent.phi(agent.states[:1]).shape[1])  # under w = 0, any outcome of p(ψ | s) will do
     w = None
     states: list[np.ndarray] = []
     rewards: list[np.ndarray] = []
 
-    def policy(s: np.ndarray) -> np.ndarray:
-        if w is not None:
-            return agent.act(s, w)
-        return rng.choice(choices, len(s)) if len(choices) else rng.uniform(low, high, (len(s), len(low)))
+    def policy(number: int, s: np.ndarray) -> np.ndarray:
+        if number == 0:
+            return rng.choice(choices, len(s)) if len(choices) else rng.uniform(low, high, (len(s), len(low)))
+        return agent.act(s, indifferent if number == 1 or w is None else w)
 
     def watch(s: np.ndarray, r: np.ndarray) -> None:
         states.append(s)
@@ -101,8 +104,8 @@ def adapt_online(agent: DiSPO, task: Task, rounds: int = 8, episodes: int = 4, s
             with warnings.catch_warnings(action="ignore", category=PoorFitWarning):
                 w = agent.fit_reward(np.concatenate(states), r, ONLINE_RIDGE).w
 
-    for _ in trange(rounds, desc="online"):
+    for number in trange(rounds, desc="online"):
         starts = np.array([env.reset(seed=int(rng.integers(2**31)))[0] for env in envs])
-        returns = rollout(envs, policy, starts, task.steps, task.reward, watch=watch).rewards.sum(1)
+        returns = rollout(envs, partial(policy, number), starts, task.steps, task.reward, watch=watch).rewards.sum(1)
         refit()
         yield OnlineRound(sum(map(len, rewards)), float(returns.mean()), w)

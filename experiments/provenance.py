@@ -46,7 +46,7 @@ def _beyond(values: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
 def write_table(path: Path, cells: dict[str, Any]) -> None:
     """Write one cell to a line, to five digits. The first line is shared: a cell lists only where it differs."""
     cells = json.loads(json.dumps(cells), parse_float=lambda x: float(f"{float(x):.5g}"))
-    first = next(iter(cells.values()), {})
+    first: dict[str, Any] = next(iter(cells.values()), {})
     shared = {key: value for key, value in first.items() if key not in ("seed", "options", "train_seconds", "trials")}
     lines = [f'"shared": {json.dumps(shared)}']
     for name, cell in cells.items():

@@ -112,6 +112,13 @@ def test_online_learning_finds_the_way_from_the_rewards_it_meets():
     assert last.mean_return > first.mean_return + 500
 
 
+def test_online_learning_leaves_a_start_where_nothing_is_paid():
+    maze = domains.task("antmaze-medium-diverse")
+    task = Task("away", maze.simulator, 100, lambda s: 1.0 * (np.hypot(s[:, 0], s[:, 1]) > 6))
+    at_random, wandering = evaluation.adapt_online(DiSPO.load(pretrained.FOLDER), task, rounds=2, episodes=4)
+    assert at_random.w is None and wandering.w is not None
+
+
 def test_shuffled_rows_train_without_a_simulator_and_the_user_is_told(cli):
     np.savez("rows.npz", **{name: x[::-1] for name, x in wander().items()})
     assert "one-step backup" in cli("--dataset", "rows.npz", *TINY_FLAGS)
