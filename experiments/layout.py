@@ -39,7 +39,8 @@ def score(trial: Raw) -> str:
 
 
 def minutes(cells: list[Raw]) -> str:
-    return f"{np.mean([cell['train_seconds'] for cell in cells]) / 60:.1f}"
+    slower = "†" * cells[0]["hardware"].endswith("without bfloat16")
+    return f"{np.mean([cell['train_seconds'] for cell in cells]) / 60:.1f}{slower}"
 
 
 def goal_map(ax: Axes, rates: Sequence[float], title: str) -> None:

@@ -14,6 +14,8 @@ from typing import Any
 import mujoco
 import torch
 
+from dispo_system.devices import precision
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -23,6 +25,8 @@ def provenance() -> dict[str, str | int]:
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     with contextlib.suppress(OSError, subprocess.CalledProcessError):
         commit = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT, text=True).strip()
+    with precision(torch.device("cpu"), True):
+        processor += "" if torch.is_autocast_enabled("cpu") else " without bfloat16"
     software = f"torch {torch.__version__}, MuJoCo {mujoco.__version__}"
     return {"commit": commit, "hardware": processor, "threads": torch.get_num_threads(), "software": software}
 
