@@ -30,10 +30,13 @@ _CLONE = partial(Clone), {"steps": 7000, "action_steps": 5}
 _ORACLE = ENTRIES["oracle"]
 _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's name, or how it begins
     "pointmaze": {
-        "fb": (partial(FB, ahead=10, ortho=10, greed=3), _SMALL | {"steps": 4500, "gamma": 0.95, "features": 32}),
+        "fb": (
+            partial(FB, ahead=20, ortho=10, greed=6, to_goals=0.9, noise=1, depth=3),
+            _SMALL | {"steps": 5000, "gamma": 0.96, "features": 32},
+        ),
         "gciql": (
-            partial(GCIQL, temperature=3, ahead=10),
-            _SMALL | {"steps": 7500, "lr": 3e-3, "ema": 0.8, "length_scale": 0.6},
+            partial(GCIQL, temperature=10, ahead=20, backup=25, noise=0.5),
+            _SMALL | {"steps": 7500, "gamma": 0.997, "lr": 3e-3, "ema": 0.8, "length_scale": 0.4},
         ),
     },
     "cube": {

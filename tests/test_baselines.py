@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -59,6 +60,7 @@ ZERO_SHOT = {
     "neighbours": partial(Neighbours, c=FARTHER, k=50),
     "ramp": partial(RaMP, c=SMALL, horizon=3),
     "gciql": partial(GCIQL, c=FARTHER),
+    "gciql over several steps": partial(GCIQL, c=FARTHER, ahead=2, backup=3, noise=0.1),
 }
 RETRAINED = {
     "mopo": partial(MOPO, c=SMALL, caution=0.5, dynamics_steps=150),
@@ -85,12 +87,20 @@ def test_fb_with_cloning_reaches_opposite_goals_on_a_line():
     assert max(miss(model, goal) for goal in GOALS[:, :1]) < 0.2
 
 
+def test_fb_over_strides_reaches_opposite_goals_from_sparse_rewards():
+    model = FB(point(), replace(FARTHER, steps=1500), ahead=2, ortho=10, greed=3, to_goals=0.9, noise=0.1)
+    sparse = SimpleNamespace(adapt=lambda reward: model.adapt(lambda s: 1.0 * (reward(s) > 0.95)))
+    assert max(miss(sparse, goal) for goal in GOALS) < 0.25
+
+
 def test_a_stride_keeps_to_one_trajectory_and_its_action_explains_it():
     rows = wander(episodes=20, length=10)
     rows["actions"] = rows["next_observations"] - rows["observations"]
     data = strides(transitions.from_arrays(**rows), 4)
     assert len(data) == 20 * 7
-    np.testing.assert_allclose(data.next_observations - data.observations, 4 * data.actions, atol=1e-5)
+    first, mean = np.hsplit(data.actions, 2)
+    np.testing.assert_allclose(data.next_observations - data.observations, 4 * mean, atol=1e-5)
+    np.testing.assert_allclose(first[:7], rows["actions"][:7], atol=1e-5)
 
 
 def test_gciql_reaches_only_the_goals_it_was_allowed():

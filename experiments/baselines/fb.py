@@ -5,11 +5,14 @@ F(s, a, z)·B(x) is fitted to how much policy z will visit the state x, relative
 
 import copy
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import trange
 
-from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, strides
+from domains.batch import Policy
+from domains.task import Reward
+from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, shaken, strides
 from experiments.baselines.successor import Successor, noisy, project
 from settings import Config
 from transitions import Transitions
@@ -29,18 +32,33 @@ def orthonormality(features: Tensor) -> Tensor:
 
 class FB(Successor):
     def __init__(
-        self, data: Transitions, c: Config, cloning: float = 0, ahead: int = 1, ortho: float = 1, greed: float = 0
+        self,
+        data: Transitions,
+        c: Config,
+        cloning: float = 0,
+        ahead: int = 1,
+        ortho: float = 1,
+        greed: float = 0,
+        to_goals: float = 0.5,
+        noise: float = 0,
+        depth: int = 2,
     ) -> None:
-        """`cloning` holds the actor near the data's actions, and γ discounts `ahead` steps. B sees `focus` alone."""
-        super().__init__(seeded_sample(data, c), data.actions.shape[1], c.features, c)
-        data = strides(data, ahead)
+        """Train F, B and an actor of `depth` layers. B sees `focus` alone, and γ discounts `ahead` steps.
+
+        `cloning` holds the actor near the data's actions, or with `greed` it only chooses among them.
+        `to_goals` is the share of training tasks that are goals, and `noise` is added when it acts.
+        """
+        states = seeded_sample(data, c)
+        self.A, self.noise, self.plain = data.actions.shape[1], noise, ahead == 1 and not noise
+        data = strides(data, ahead) if ahead > 1 else data
+        super().__init__(states, data.actions.shape[1], c.features, c, depth)
         self.place = Sight(self.states, c, whole=False)
         self.backward = Net(self.place.size, c.features, c)
         old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
         for _ in trange(c.steps, desc="FB", mininterval=1):
             s, a, s_next = draw(data, c.batch)
             x, x_next, b = self.see(s), self.see(s_next), self.encode(s_next)
-            z = self.tasks(b)
+            z = self.tasks(b, to_goals)
             with torch.no_grad():
                 old_b = project(old_backward(self.place(s_next)))
                 onward = self.target(x_next, noisy(self.actor(x_next, z)), z).mean(0) @ old_b.T
@@ -65,3 +83,17 @@ class FB(Successor):
 
     def encode(self, s: Tensor) -> Tensor:
         return project(self.backward(self.place(s)))
+
+    @torch.no_grad()
+    def adapt(self, reward: Reward) -> Policy:
+        if self.plain:  # with no strides and no noise, z comes from regression, as USFA's does
+            return super().adapt(reward)
+        r = torch.tensor(reward(self.states.numpy())).float()
+        z = project((r - r.min()) @ self.encode(self.states))  # z ∝ E[r B], since B is orthonormal
+
+        @torch.no_grad()
+        def policy(states: np.ndarray) -> np.ndarray:
+            u = self.actor(self.see(torch.tensor(states).float()), z.expand(len(states), -1))
+            return shaken(u[:, : self.A].tanh(), self.noise)
+
+        return policy

@@ -14,7 +14,7 @@ from tqdm import trange
 
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last_rows, seeded_sample
+from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last_rows, seeded_sample, shaken
 from settings import Config
 from transitions import Transitions
 
@@ -29,12 +29,15 @@ class GCIQL:
         allowed: Callable[[np.ndarray], np.ndarray] = lambda states: np.ones(len(states), bool),
         temperature: float = 3,
         ahead: int = 1,
+        backup: int = 1,
+        noise: float = 0,
     ) -> None:
         """Train on the goals that are `allowed`. V sees only `focus`, like DiSPO's outcome model.
 
         An action is judged by the state `ahead` steps later. HIQL's is 1, where an ant's momentum drowns the action.
+        V is backed up over `backup` steps at once, so that a short run carries it to far goals.
         """
-        self.states = seeded_sample(data, c)
+        self.states, self.noise = seeded_sample(data, c), noise
         self.see, self.place = Sight(self.states, c), Sight(self.states, c, whole=False)
         s, a, s_next = map(torch.tensor, (data.observations, data.actions, data.next_observations))
         last, is_goal = last_rows(data), torch.tensor(allowed(data.observations))
@@ -51,10 +54,13 @@ class GCIQL:
             rows = torch.randint(len(s), (c.batch,))
             later = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
             goals = or_random((rows + later).minimum(last[rows]))  # 20% this very state, 50% a later one
-            x, x_next, g = self.place(s[rows]), self.place(s_next[rows]), self.place(s[goals])
+            end = (rows + backup - 1).minimum(last[rows])
+            end = torch.where(goals > rows, end.minimum(goals - 1), end)  # a backup stops at its goal
+            discount = c.gamma ** (end - rows + 1)[:, None]
+            x, x_next, g = self.place(s[rows]), self.place(s_next[end]), self.place(s[goals])
             going = (goals != rows)[:, None]
             with torch.no_grad():  # values are scaled by 1 - γ, to [-1, 0]
-                q = going * (c.gamma - 1 + c.gamma * target(x_next, g))  # (2, B, 1): r + γ m V(s', g)
+                q = going * (discount - 1 + discount * target(x_next, g))  # (2, B, 1): Σ γⁱ r + γⁿ V(sₙ, g)
                 weight = torch.where(q.amin(0) > target(x, g).mean(0), EXPECTILE, 1 - EXPECTILE)
             value_loss = (weight * (q - value(x, g)).square()).mean()
 
@@ -71,6 +77,6 @@ class GCIQL:
 
         @torch.no_grad()
         def policy(states: np.ndarray) -> np.ndarray:
-            return self.actor(self.see(torch.tensor(states).float()), g.expand(len(states), -1)).clamp(-1, 1).numpy()
+            return shaken(self.actor(self.see(torch.tensor(states).float()), g.expand(len(states), -1)), self.noise)
 
         return policy

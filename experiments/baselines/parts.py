@@ -39,10 +39,18 @@ def windows(last: Tensor, count: int, length: int) -> Tensor:
 
 
 def strides(data: Transitions, length: int) -> Transitions:
-    """Make one transition of every `length` steps, with their mean action. Its effect then stands out of the noise."""
+    """Make one transition of every `length` steps, so that an action's effect stands out of the noise.
+
+    Its action is the first one, to be taken, beside the mean one, which says where the stride ends.
+    """
     rows = (last_rows(data) - torch.arange(len(data)) >= length - 1).nonzero()[:, 0].numpy()
-    a = np.mean([data.actions[rows + i] for i in range(length)], 0)
+    a = np.hstack([data.actions[rows], np.mean([data.actions[rows + i] for i in range(length)], 0)])
     return replace(data[rows], actions=a, next_observations=data.next_observations[rows + length - 1])
+
+
+def shaken(a: Tensor, noise: float) -> np.ndarray:
+    """Add noise to an action. A policy with none stays for ever in any corner where it errs."""
+    return (a + noise * torch.randn_like(a)).clamp(-1, 1).numpy()
 
 
 def dispo_features(states: Tensor, c: Config) -> FourierFeatures:

@@ -28,19 +28,19 @@ def noisy(u: Tensor) -> Tensor:
 
 
 class Successor:
-    def __init__(self, states: Tensor, A: int, d: int, c: Config) -> None:
+    def __init__(self, states: Tensor, A: int, d: int, c: Config, depth: int = 2) -> None:
         self.states, self.c, self.see = states, c, Sight(states, c)
-        self.critic, self.actor = Twins(self.see.size + A + d, d, c), Net(self.see.size + d, A, c)
+        self.critic, self.actor = Twins(self.see.size + A + d, d, c), Net(self.see.size + d, A, c, depth)
         self.target, self.learner = copy.deepcopy(self.critic), Learner(c, self.actor)
 
     def encode(self, s: Tensor) -> Tensor:
         """Return the features (B, d) in which a reward is linear."""
         raise NotImplementedError
 
-    def tasks(self, features: Tensor) -> Tensor:
-        """Draw a z for each row: half of them at random, and half to reach another row's state."""
+    def tasks(self, features: Tensor, to_goals: float = 0.5) -> Tensor:
+        """Draw a z for each row: a share of them to reach another row's state, and the rest at random."""
         goals = features.detach()[torch.randperm(len(features))]
-        return project(torch.where(torch.rand(len(goals), 1) < 0.5, goals, torch.randn_like(goals)))
+        return project(torch.where(torch.rand(len(goals), 1) < to_goals, goals, torch.randn_like(goals)))
 
     def improve(self, x: Tensor, a: Tensor, z: Tensor, cloning: float = 0) -> None:
         """Raise Q = F·z at the actor's action, less `cloning` times its squared distance from the data's."""
