@@ -155,12 +155,12 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         flags = " ".join(f"{key}={value}".replace(" ", "") for key, value in changes.items())
         rows.append([*_against_base(raws, f"`{flags}`", name), minutes(seeds(raws, name))])
     ring = [raws[name]["trials"] for name in ("preference-0", "preference-without-still_weight")]
-    arrivals = [" and ".join(f"{trials[way]['within_2m_rate']:.0%}" for way in PREFERENCES) for trials in ring]
+    returns = [" and ".join(f"{trials[way]['return_mean']:.0f}" for way in PREFERENCES) for trials in ring]
     timed = seeds(raws, f"{TIMED}-dispo")
     return {
         "slope": f"{over(timed, 'default', 'success_rate')} to {over(timed, 'no slope', 'success_rate')}",
         "departures": table(["`--set`", "return", "success", "change", "core-min"], rows),
-        "still_weight": "{} with it, and {} without".format(*arrivals),
+        "still_weight": "{} with `still_weight`, and {} without".format(*returns),
     }
 
 
