@@ -16,6 +16,7 @@ WALLS = np.array([[mark == "#" for mark in row] for row in ["#####", "#...#", "#
 CELLS = np.argwhere(~WALLS)
 GAMMA, STEPS, BAR = 0.9, 40, 0.8
 SMALL = Config(gamma=GAMMA, width=64, batch=128, steps=2500, lr=3e-3, ema=0.9, features=16, bfloat16=False)
+SMALL = replace(SMALL, length_scale=0.5)  # broader waves blur the wall, and then some seeds stick behind it
 
 
 def move(s, a):
@@ -57,7 +58,10 @@ def random_steps():
     return transitions.from_arrays(s, a, move(s, a))
 
 
-METHODS = {"fb": partial(FB, c=SMALL, ortho=10), "usfa": partial(USFA, c=replace(SMALL, features=48, length_scale=0.6))}
+METHODS = {
+    "fb": partial(FB, c=SMALL, ortho=10),
+    "usfa": partial(USFA, c=replace(SMALL, features=96, gamma=0.95)),  # a far goal must outweigh the fit's ripples
+}
 
 
 @pytest.mark.parametrize("name", METHODS)
