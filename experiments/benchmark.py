@@ -104,7 +104,8 @@ def main() -> None:
     note("paper action_ms", action_ms(PRESETS["paper"], 3))
     note("simulator", {n: steps_per_second(n) for n in (1, threads)})
     torch.set_num_threads(1)  # as the tables' cells train
-    note("bfloat16", training(True))
+    if not results["hardware"].endswith("without bfloat16"):
+        note("bfloat16", training(True))
     note("float32", training(False))
     files.write_json(out, results)
 

@@ -76,12 +76,13 @@ def kitchens(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
 def speed(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     b = raws["benchmark"]
     form = "{update_ms:.0f} ms an update; {gflops:.0f} GFLOP/s, {share:.0%} of a bare product's {bare_gflops:.0f}"
-    rows = [[f"training in {kind}, one thread", form.format(**b[kind])] for kind in ("bfloat16", "float32")]
+    kinds = [kind for kind in ("bfloat16", "float32") if kind in b]
+    rows = [[f"training in {kind}, one thread", form.format(**b[kind])] for kind in kinds]
     rows += [[f"one action: {kind}", f"{b[f'{kind} action_ms']:.1f} ms"] for kind in ("shooting", "guided", "paper")]
     rows += [[f"the ant on {n} thread(s)", f"{rate:,.0f} steps/s"] for n, rate in b["simulator"].items()]
     form = "{update_ms:.0f} ms an update, {peak_gb:.2f} GB at the peak"
     rows += [[f"{n:,} rows", form.format(**b[f"{n} rows"])] for n in (10**6, 10**7)]
-    return {"speed": table(["what", "measured"], rows)}
+    return {"speed": table(["what", f"on {b['hardware']}"], rows)}
 
 
 def write(raw_folder: Path, folder: Path) -> Path:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dispo_runs import plots
 from experiments.ablations import DEPARTURES, SHORT
@@ -54,7 +55,8 @@ def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         ax.plot([np.mean(x) for x in seconds], [np.mean(y) for y in success], "o-", color=f"C{i}", label=label)
         ax.plot(np.hstack(seconds), np.hstack(success), ".", color=f"C{i}", alpha=0.4)
     ax.set(title=TIMED, xscale="log", xlabel="training time (core-seconds)", ylabel="success (%)", ylim=(-3, 103))
-    ax.set_xticks([10, 30, 100], ["10", "30", "100"])
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
     figure.legend(loc="outside right center")
     plots.save(figure, folder / "time.png")
     return {"time": "![Success against training time](time.png)"}
