@@ -57,6 +57,7 @@ def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     ax.set(title=TIMED, xscale="log", xlabel="training time (core-seconds)", ylabel="success (%)", ylim=(-3, 103))
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
     figure.legend(loc="outside right center")
     plots.save(figure, folder / "time.png")
     return {"time": "![Success against training time](time.png)"}
