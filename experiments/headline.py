@@ -44,7 +44,7 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's 
         "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 19_000, "batch": 512, "ema": 0.8}),
     },
     "antmaze-umaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300})},
-    "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 17_000})},
+    "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 12_000})},
 }
 
 
