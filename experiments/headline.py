@@ -40,8 +40,11 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's 
         ),
     },
     "cube": {
-        "fb": (partial(FB, ahead=10, ortho=10, greed=3), _WIDE | {"steps": 25_000, "gamma": 0.8, "features": 32}),
-        "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 19_000, "batch": 512, "ema": 0.8}),
+        "fb": (
+            partial(FB, ahead=20, ortho=100, greed=3, to_goals=0.9, noise=0.1, depth=3),
+            _WIDE | {"steps": 24_000, "gamma": 0.8, "features": 64, "lr": 1e-3},
+        ),
+        "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 17_000, "batch": 512, "ema": 0.8}),
     },
     "antmaze-umaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300})},
     "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 12_000})},
