@@ -33,8 +33,8 @@ def _headline(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
         each = [", ".join(over(cells, "default", key, each=True) for key in keys if cells) for cells in tried]
         rows.append([env, *each, " / ".join(minutes(cells) for cells in tried if cells)])
         means = [", ".join(over(cells, "default", key) for key in keys if cells) or "not run" for cells in tried]
-        for i in (2, 3):  # FB and GC-IQL must beat the clone, which ignores the reward
-            if tried[i] and mean(tried[i], "default", "success_rate") <= mean(tried[1], "default", "success_rate"):
+        for i in (2, 3):  # FB and GC-IQL must be ten points above the clone, which ignores the reward
+            if tried[i] and mean(tried[i], "default", "success_rate") < mean(tried[1], "default", "success_rate") + 0.1:
                 means[i] += ", failed"
         brief.append([env, *means, minutes(tried[0]), published])
     return {
