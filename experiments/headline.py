@@ -28,6 +28,8 @@ _SMALL = {"width": 96, "batch": 256, "lr": 2e-3, "ema": 0.9, "length_scale": 0.3
 _WIDE = _SMALL | {"width": 192, "length_scale": 1.5, "bfloat16": True}
 _CLONE = partial(Clone), {"steps": 7000, "action_steps": 5}
 _ORACLE = ENTRIES["oracle"]
+_ANT_FB = partial(FB, ahead=20, ortho=10, greed=6, to_goals=0.5, noise=0.2, depth=3)
+_ANT = {"width": 192, "batch": 256, "lr": 2e-3, "ema": 0.9, "gamma": 0.93, "features": 8}
 _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's name, or how it begins
     "pointmaze": {
         "fb": (
@@ -46,8 +48,14 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's 
         ),
         "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 17_000, "batch": 512, "ema": 0.8}),
     },
-    "antmaze-umaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300})},
-    "antmaze": {"gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 12_000})},
+    "antmaze-umaze": {
+        "fb": (_ANT_FB, _ANT | {"steps": 4400}),
+        "gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 3300}),
+    },
+    "antmaze": {
+        "fb": (_ANT_FB, _ANT | {"steps": 28_000}),
+        "gciql": (_ORACLE.method, _ORACLE.settings | {"steps": 12_000}),
+    },
 }
 
 
