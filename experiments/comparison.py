@@ -1,4 +1,4 @@
-"""The baselines' cells, with the settings that tuning on seed 100 led to. `steps` fills DiSPO's training time."""
+"""The baselines' cells, with the settings that tuning on seed 100 led to. `steps` fills a few core-minutes."""
 
 from functools import partial
 from typing import Any, NamedTuple
