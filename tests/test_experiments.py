@@ -34,8 +34,9 @@ def test_every_published_cell_has_its_own_settings_and_one_clean_commit():
     for name, raw in PUBLISHED.items():
         assert raw["settings"] == json.loads(json.dumps(asdict(run.CELLS[name].config()))), name
         assert "dirty" not in raw["commit"] and {x["commit"] for x in raw["trials"].values()} == {raw["commit"]}, name
-    plain = [raw for name, raw in PUBLISHED.items() if not (run.CELLS[name].baseline or run.CELLS[name].phi)]
-    assert len({raw["code_hash"] for raw in plain}) == 1
+    rivals = {name for name, cell in run.CELLS.items() if cell.baseline or cell.phi}
+    for group in (rivals, PUBLISHED.keys() - rivals):  # a rival's hash also covers the baselines' code
+        assert len({PUBLISHED[name]["code_hash"] for name in group}) == 1
 
 
 @pytest.fixture
