@@ -33,6 +33,7 @@ class Cell:
     prepare: Callable[[Transitions], Transitions] = lambda data: data
     phi: Callable[[Transitions, Config], nn.Module] | None = None
     hinted: bool = False  # for a baseline: start from the settings of dispo_runs.format1, which name the position
+    preset: str = "cpu"
 
     def config(self) -> Config:
         task = domains.task(self.env)

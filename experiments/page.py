@@ -85,12 +85,14 @@ def speed(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     return {"speed": table(["what", f"on {b['hardware']}"], rows)}
 
 
-def write(raw_folder: Path, folder: Path) -> Path:
+def write(raw_folder: Path, folder: Path, outdated: Sequence[str] = ()) -> Path:
     """Fill in page.md, less the sections that lack a cell. A README beside `folder` gets the headline."""
     raws: dict[str, Raw] = {}
     for path in sorted(raw_folder.glob("*.json")):
         raws |= read_table(path)
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
+    warning = f"**These tables have figures of an earlier recipe: {', '.join(outdated)}.**\n\n"
+    parts["outdated"] = warning if outdated else ""
     for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
         with contextlib.suppress(KeyError):
             parts |= build(raws, folder)

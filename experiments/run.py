@@ -24,7 +24,7 @@ from dispo_system import files
 from dispo_system.checkpoints import FORMAT
 from domains import hopper, kitchen, sources
 from domains.batch import cores
-from experiments import ablations, cells, comparison, headline, page
+from experiments import ablations, cells, comparison, headline, page, recipe
 from experiments.cells import Cell
 from experiments.layout import Raw
 from experiments.provenance import ROOT, code_hash, provenance, read_table, write_table
@@ -68,6 +68,8 @@ def _stamped(cell: Cell, args: argparse.Namespace) -> tuple[transitions.Transiti
     stamp["code_hash"] = code_hash(_METHOD + _RIVALS * bool(cell.baseline or cell.phi))
     if cell.baseline:
         stamp["options"] = {name: getattr(x, "__name__", x) for name, x in cell.baseline.keywords.items()}
+    else:
+        stamp["recipe"] = recipe.mark(cell.preset)
     return data, json.loads(json.dumps(stamp))  # as a raw file would give it back
 
 
@@ -118,6 +120,13 @@ def launch(cell: Cell, args: argparse.Namespace) -> bool:
         code = subprocess.call([sys.executable, *command(cell, args)], stdout=file, stderr=file, env=environment)
     print(f"{cell.name}: {'FAILED' if code else 'done'}", flush=True)
     return code == 0
+
+
+def _outdated(results: Path) -> list[str]:
+    """Name the tables that show a figure of another recipe than today's."""
+    raws = {name: raw for table in TABLES for name, raw in read_table(results / f"{table}.json").items()}
+    stale = {name for name in raws.keys() & CELLS.keys() if not recipe.is_current(CELLS[name], raws[name])}
+    return [name for name, table in TABLES.items() if stale & {cell.name for cell in table}]
 
 
 def _publish(args: argparse.Namespace, results: Path) -> None:
@@ -172,7 +181,7 @@ def main(argv: list[str] | None = None) -> int:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit("Stopped. The same command resumes.")
-    print(f"The tables are in {page.write(*folders)}")
+    print(f"The tables are in {page.write(*folders, _outdated(folders[0]))}")
     return 0 if succeeded else 1
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from conftest import ROOT, wander
 
+import diffusion
 import domains
 import transitions
-from experiments import ablations, cells, page, provenance, run, trials
+from experiments import ablations, cells, page, provenance, recipe, run, trials
 
 MARK = "<!-- built by experiments.page -->"
 PLAY = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2)
@@ -25,18 +26,38 @@ def test_the_results_page_and_the_readme_are_what_the_raw_files_give(tmp_path):
     before, _, after = (ROOT / "README.md").read_text(encoding="utf-8").split(MARK)
     (tmp_path / "README.md").write_text(MARK.join([before, "", after]), encoding="utf-8")
     (tmp_path / "docs").mkdir()
-    page.write(ROOT / "experiments/results", tmp_path / "docs")
+    page.write(ROOT / "experiments/results", tmp_path / "docs", run._outdated(ROOT / "experiments/results"))
     for name in ("docs/results.md", "README.md"):
         assert (tmp_path / name).read_text(encoding="utf-8") == (ROOT / name).read_text(encoding="utf-8")
 
 
-def test_every_published_cell_has_its_own_settings_and_one_clean_commit():
+def test_every_published_cell_has_one_clean_commit():
     for name, raw in PUBLISHED.items():
-        assert raw["settings"] == json.loads(json.dumps(asdict(run.CELLS[name].config()))), name
         assert "dirty" not in raw["commit"] and {x["commit"] for x in raw["trials"].values()} == {raw["commit"]}, name
-    rivals = {name for name, cell in run.CELLS.items() if cell.baseline or cell.phi}
-    for group in (rivals, PUBLISHED.keys() - rivals):  # a rival's hash also covers the baselines' code
-        assert len({PUBLISHED[name]["code_hash"] for name in group}) == 1
+
+
+@pytest.mark.parametrize("preset", sorted({cell.preset for cell in run.CELLS.values()}))
+def test_the_recipe_computes_what_it_did(preset):
+    tables = [name for name, table in run.TABLES.items() if any(c.preset == preset and not c.baseline for c in table)]
+    advice = "If that is meant, run `python -m experiments.recipe`, and then `python -m experiments.run --publish`."
+    assert not recipe.changed(preset), f"The {preset} recipe has changed, which outdates {', '.join(tables)}. {advice}"
+
+
+def test_a_change_to_the_method_is_noticed(monkeypatch):
+    monkeypatch.setattr(diffusion, "ddim_step", diffusion.ddpm_step)
+    assert recipe.changed("cpu")
+
+
+def test_another_run_or_setting_outdates_its_tables_and_a_new_setting_does_not(tmp_path):
+    def outdated(name, change):
+        raw = {"settings": json.loads(json.dumps(asdict(run.CELLS[name].config()))), "recipe": recipe.mark("cpu")}
+        provenance.write_table(tmp_path / "arm.json", {name: change(raw)})
+        return run._outdated(tmp_path)
+
+    assert outdated("arm-pick-place-0", lambda raw: raw | {"settings": {"lr": raw["settings"]["lr"]}}) == []
+    assert outdated("arm-pick-place-0", lambda raw: raw | {"settings": {"lr": 1}}) == ["arm", "baselines"]
+    assert outdated("arm-pick-place-0", lambda raw: raw | {"recipe": "another"}) == ["arm", "baselines"]
+    assert outdated("arm-pick-place-clone-0", lambda raw: raw | {"recipe": "another"}) == []
 
 
 @pytest.fixture

@@ -1,0 +1,97 @@
+"""Notice a change to what a recipe computes, by a short seeded run. `python -m experiments.recipe` accepts one.
+
+Each cell of DiSPO bears the mark of the run that was stored when it was measured. The results page names every
+table that has a cell with another mark, until that table is measured again.
+"""
+
+import hashlib
+import json
+import sys
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+
+import features
+from dispo import DiSPO
+from dispo_system.devices import seeded
+from experiments.cells import Cell
+from settings import PRESETS
+from transitions import Transitions, from_arrays
+
+_STORED = Path(__file__).with_name("recipe.json")
+_TOLERANCE = 5e-3  # other instruction sets and thread counts change a value by less than half of this
+
+
+def _world(ends: bool) -> Transitions:
+    """A point with inertia, a load that slows it, and a column of noise. With `ends`, its actions are discrete too."""
+    rng = np.random.default_rng(0)
+    s = [np.c_[rng.uniform(-1, 1, (300, 2)), np.zeros((300, 2)), rng.integers(2, size=300), np.zeros(300)]]
+    a = [np.zeros((300, 2))]
+    for _ in range(40):
+        a.append(0.8 * a[-1] + 0.2 * rng.uniform(-1, 1, (300, 2)))
+        push = np.sign(a[-1]) if ends else 5 * a[-1]
+        load = s[-1][:, 4:5]
+        velocity = 0.5 * s[-1][:, 2:4] + push / (1 + 3 * load)
+        s.append(np.c_[s[-1][:, :2] + 0.05 * velocity, velocity, load, rng.normal(size=300)])
+    actions = np.stack(a[1:], 1)
+    data = from_arrays(np.stack(s, 1), np.sign(actions).astype(int) if ends else actions)
+    return replace(data, terminals=ends & ~data.continues)
+
+
+def _run(preset: str, ends: bool) -> list[float]:
+    data = _world(ends)
+    slowest = sys.modules[features.SlowFeatures.__module__].slowest
+
+    def signed(*signals: torch.Tensor) -> torch.Tensor:  # an eigenvector's sign is the linear algebra library's choice
+        v = slowest(*signals)
+        return v * v.sum(0).sign()
+
+    with mock.patch(f"{slowest.__module__}.slowest", signed):
+        agent = DiSPO(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
+    found = []
+    s = agent.states[:400]
+    for r in (agent.states[:, 0] - agent.states[:, 2].abs(), agent.states[:, :2].norm(dim=1) < 0.3):  # dense, sparse
+        w = agent.infer_task(agent.states, r)
+        with seeded(0):
+            seen = agent.phi(s).numpy() @ w
+            value = agent.plan(s, w) @ w * (1 - agent.config.gamma)
+            found += [seen.mean(), seen.std(), value.mean(), value.std()]
+            if not ends:  # rounding could flip a discrete choice
+                found += [agent.act(s, w).std()]
+    # Training comes last, since Adam magnifies rounding in the weights. It hardly shows in the losses.
+    return found + [loss for _, *losses in agent.train_steps(data) for loss in losses]
+
+
+def _measure(preset: str) -> list[float]:
+    return [round(float(x), 5) for ends in (False, True) for x in _run(preset, ends)]
+
+
+def _stored() -> dict[str, list[float]]:
+    return json.loads(_STORED.read_text(encoding="utf-8"))
+
+
+def changed(preset: str) -> bool:
+    """Say whether the preset now computes something else than its stored run."""
+    now, stored = _measure(preset), _stored()[preset]
+    return len(now) != len(stored) or not np.allclose(now, stored, _TOLERANCE, _TOLERANCE)
+
+
+def mark(preset: str) -> str:
+    return hashlib.sha256(json.dumps(_stored()[preset]).encode()).hexdigest()[:8]
+
+
+def is_current(cell: Cell, raw: dict[str, Any]) -> bool:
+    """Say whether a cell's figures are of today's recipe. A setting that was added since does not count."""
+    settings = json.loads(json.dumps(asdict(cell.config())))
+    same = all(settings.get(name, value) == value for name, value in raw["settings"].items())
+    return same and (cell.baseline is not None or raw.get("recipe") == mark(cell.preset))
+
+
+if __name__ == "__main__":
+    runs = {preset: _measure(preset) if changed(preset) else run for preset, run in _stored().items()}
+    _STORED.write_text(json.dumps(runs) + "\n", encoding="utf-8")
+    print("Stored. `python -m experiments.run --publish` now names the outdated tables on the results page.")
