@@ -25,11 +25,17 @@ from torch import Tensor, nn
 
 import features
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
+from dispo_legacy import names
+from dispo_recipe import columns as survey
+from dispo_recipe.backups import draw_windows, follow_the_data
+from dispo_recipe.blocks import OutcomeSpace
+from dispo_recipe.slow_features import SlowFeatures
 from dispo_system import checkpoints
 from dispo_system.devices import precision, seeded
-from features import RIDGE, FourierFeatures, NetworkFeatures, OutcomeSpace, RewardFit, SlowFeatures, Standardise
-from transitions import Transitions, survey
-from transitions.windows import draw_futures, draw_windows
+from features import RIDGE, FourierFeatures, NetworkFeatures, RewardFit, Standardise
+from transitions import Transitions
+
+__getattr__ = names.moved_from(__name__)
 
 
 @dataclass(frozen=True)
@@ -196,7 +202,7 @@ class DiSPO(nn.Module):
         psi = s.new_zeros(*follow.shape, self.space.dim)
         psi[~follow] = self.backup(s[~follow], s_next[~follow], ended[~follow])
         if self.config.lam > 0:
-            psi = features.follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
+            psi = follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
         return s.flatten(0, 1), a.flatten(0, 1), psi.flatten(0, 1)
 
     def condition(self, s: Tensor, blur: float = 0) -> Tensor:
@@ -219,14 +225,11 @@ class DiSPO(nn.Module):
     def _find_slow_features(self, slow: SlowFeatures, data: Transitions) -> None:
         """The data says which columns matter, which waves are slow, and how far ahead the short block looks."""
         c = self.config
-        futures = draw_futures(data, 30_000, gamma=0.99)
-        pace = survey.pace(data)
-        controlled = survey.controlled(data)
-        slow.weigh_columns(futures, torch.tensor(controlled), c.focus, pace)
-        slow.shown[torch.tensor(survey.switches(data, controlled))] = 5  # one column must outweigh all the waves
-        slow.mix_waves(futures, c.length_scale)
+        slow.find(data, c.focus, c.length_scale)
         self.space.weight[:] = slow.step_weights()[self.space.focus]
-        self.space.gamma[self.space.long :] **= pace  # `short_gamma` is the discount of a decision, not of a step
+        self.space.gamma[self.space.long :] **= survey.pace(
+            data
+        )  # `short_gamma` is the discount of a decision, not of a step
 
     def _with_slope(self, fit: RewardFit, s: Tensor, phi: Tensor, r: Tensor, ridge: float) -> RewardFit:
         """A sparse reward gets a slope. Not if episodes can end, where lowering a reward makes ending pay."""

@@ -1,9 +1,9 @@
-"""The first release's name for parts of features and of transitions.windows."""
+"""The first release's name for parts of dispo_recipe."""
 
 from torch import Tensor
 
-from features import OutcomeSpace, follow_the_data
-from transitions.windows import Windows, draw_windows
+from dispo_recipe.backups import Windows, draw_windows, follow_the_data
+from dispo_recipe.blocks import OutcomeSpace
 
 __all__ = ["OutcomeSpace", "Windows", "backup", "draw_windows"]
 

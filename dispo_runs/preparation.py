@@ -9,7 +9,8 @@ import torch
 
 import transitions
 from dispo import DiSPO
-from dispo_runs import evaluation, format1
+from dispo_legacy import runs
+from dispo_runs import evaluation
 from dispo_runs.report import Labels
 from domains.task import Task
 from settings import PRESETS
@@ -55,7 +56,7 @@ def describe_run(
         own = task.paper_settings if run["preset"] == "paper" else task.settings
     config = replace(PRESETS[run["preset"]], **{**own, **changes})
     run = run | {"settings": asdict(config if data.has_trajectories else config.one_step())}
-    data, run = format1.begun(out, name, task, data, run, changes) or (data, run)
+    data, run = runs.begun(out, name, task, data, run, changes) or (data, run)
     print(f"Data: {run['data']}, {data}")
     if not data.has_trajectories:
         print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from dispo_legacy import formats
 from dispo_system.files import atomic
 
 FORMAT = 2
@@ -47,20 +48,8 @@ def read_checkpoint(folder: str | Path) -> Checkpoint:
                     _, i, name = key.split("/")
                     moments.setdefault(int(i), {})[name] = tensors.pop(key)
                 if header["format"] == 1:
-                    tensors |= _implied_by_format_1(tensors)
+                    tensors |= formats.implied_by_format_1(tensors)
                 return Checkpoint(header["config"], header["step"], tensors, moments)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path}: the checkpoint is damaged; restore it from a copy, or train again") from error
     raise ValueError(f"{path}: format {header['format']} is newer than this version reads ({FORMAT}); upgrade DiSPO")
-
-
-def _implied_by_format_1(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Its actions are continuous, its outcomes know of no end, and its short block sums plain steps."""
-    short = len(tensors["space.gamma"]) - tensors["space.basis"].shape[1]
-    return {
-        "choices": torch.zeros(0, tensors["action_range"].shape[1]),
-        "space.can_end": torch.tensor(False),
-        "space.memory": torch.ones(short),
-        "space.centre": torch.zeros(short),
-        "space.weight": torch.ones(short),
-    }

@@ -9,10 +9,10 @@ import numpy as np
 from torch import nn
 
 import domains
-from dispo_runs import format1
 from domains import ant, antmaze, arm
 from domains.batch import Episodes
 from domains.task import Reward, Task
+from experiments.baselines import _defaults
 from experiments.baselines.clone import Clone
 from experiments.trials import Trial, against_opposite, goal_map, online, play, play_clone, references, values
 from settings import Config
@@ -32,13 +32,13 @@ class Cell:
     baseline: partial | None = None  # a method with its options, in place of DiSPO
     prepare: Callable[[Transitions], Transitions] = lambda data: data
     phi: Callable[[Transitions, Config], nn.Module] | None = None
-    hinted: bool = False  # for a baseline: start from the settings of dispo_runs.format1, which name the position
+    hinted: bool = False  # for a baseline: start from settings that name the position
     preset: str = "cpu"
 
     def config(self) -> Config:
         task = domains.task(self.env)
-        recipe = format1.config(task) if self.hinted else Config(**task.settings)
-        return replace(replace(recipe, **self.settings), seed=self.seed)
+        own = _defaults.for_task(task, self.hinted) if self.baseline or self.hinted else task.settings
+        return Config(**{**own, **self.settings, "seed": self.seed})
 
 
 def never_bootstrap(data: Transitions) -> Transitions:

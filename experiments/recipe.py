@@ -18,6 +18,7 @@ import torch
 import features
 from dispo import DiSPO
 from dispo_system.devices import seeded
+from experiments.baselines import _defaults
 from experiments.cells import Cell
 from settings import PRESETS
 from transitions import Transitions, from_arrays
@@ -87,7 +88,8 @@ def mark(preset: str) -> str:
 def is_current(cell: Cell, raw: dict[str, Any]) -> bool:
     """Say whether a cell's figures are of today's recipe. A setting that was added since does not count."""
     settings = json.loads(json.dumps(asdict(cell.config())))
-    same = all(settings.get(name, value) == value for name, value in raw["settings"].items())
+    read = _defaults.UNHINTED if cell.baseline else raw["settings"].keys() & settings.keys()
+    same = all(settings[name] == raw["settings"][name] for name in read)
     return same and (cell.baseline is not None or raw.get("recipe") == mark(cell.preset))
 
 

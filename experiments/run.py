@@ -43,7 +43,7 @@ TABLES = {  # a cell of several tables is published with the first
     "departures": ablations.departure_cells(),
 }
 CELLS = {cell.name: cell for table in TABLES.values() for cell in table}
-_METHOD = ["dispo.py", "features.py", "diffusion.py", "transitions/survey.py", "transitions/windows.py"]
+_METHOD = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py"]
 _RIVALS = ["experiments/baselines/*.py", "experiments/other_features.py"]
 _PLAIN = argparse.Namespace(d4rl=False, twins=Path("twins"))
 

@@ -10,8 +10,9 @@ import torch
 from conftest import wander
 
 import transitions
-from dispo_runs import format1
+from dispo import Config
 from experiments import other_features
+from experiments.baselines._defaults import HINTED
 from experiments.baselines.clone import Clone
 from experiments.baselines.combo import COMBO
 from experiments.baselines.dynamics import Dynamics
@@ -25,7 +26,7 @@ from experiments.baselines.transformer import DecisionTransformer
 from features import regress
 
 SMALL = replace(
-    format1.CONFIG, width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False
+    Config(**HINTED), width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False
 )
 STEPS, GOALS = 20, np.array([[0.6, -0.5], [-0.5, 0.6]])
 

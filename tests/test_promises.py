@@ -11,9 +11,9 @@ from conftest import TINY, trained, wander
 import domains
 import transitions
 from dispo import Config, DiSPO
+from dispo_recipe import columns
 from features import PoorFitWarning
 from settings import PRESETS
-from transitions import survey
 
 SMALL = Config(width=64, batch=256, steps=1000, lr=6e-3, refresh=50, bfloat16=False)
 
@@ -113,7 +113,7 @@ def stranger(clutter):
 def test_only_what_the_actions_move_counts_as_controlled(clutter):
     order, units = np.array([5, 2, 7, 0, 3, 6, 1, 4]), np.float32(10.0 ** np.arange(-4, 4))
     states = {name: getattr(clutter, name)[:, order] * units for name in ("observations", "next_observations")}
-    assert sorted(order[survey.controlled(replace(clutter, **states))]) == [0, 1, 2]
+    assert sorted(order[columns.controlled(replace(clutter, **states))]) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("column", [0, 2])

@@ -23,7 +23,8 @@ from dispo import DiSPO
 from dispo_runs import format1, run_folder
 from domains.task import StandIn
 
-RELEASED = json.loads((ROOT / "tests/fixtures/released.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted((ROOT / "tests/fixtures").glob("released*.json"))]
+RELEASED = [entry for release in RELEASES for entry in release.items()]
 FORWARDERS = {path.stem for path in (ROOT / "compat").glob("*.py")}
 SETTINGS = json.loads((ROOT / "tests/fixtures/format-1-settings.json").read_text())  # as the release stored them
 HALF_TRAINED = ROOT / "tests/fixtures/format-1-run"
@@ -31,9 +32,10 @@ ITS_COMMAND = ["--dataset", "own.npz", "--device", "cpu", "--steps", 20, "--set"
 ITS_COMMAND += ["backup_steps=2", "features=16", "components=4", "bfloat16=false"]
 
 
-@pytest.mark.parametrize("module", RELEASED)
-def test_every_released_name_takes_its_released_arguments(module):
-    for name, released in RELEASED[module].items():
+@pytest.mark.parametrize(("module", "names"), RELEASED, ids=[module for module, _ in RELEASED])
+def test_every_released_name_takes_its_released_arguments(module, names):
+    importlib.import_module(module)
+    for name, released in names.items():
         thing = importlib.import_module(module)
         for part in name.split("."):
             thing = getattr(thing, part)
@@ -43,34 +45,58 @@ def test_every_released_name_takes_its_released_arguments(module):
             assert all(added.endswith("=") for added in new[len(old) :]), name
 
 
-def imports(part):
-    found = set()
-    for path in [ROOT / f"{part}.py"] if (ROOT / f"{part}.py").exists() else (ROOT / part).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                found |= {name.partition(".")[0] for name in names}
-    return found - {part}
+def test_a_moved_name_is_imported_in_every_way_and_a_wrong_one_is_not():
+    program = """
+import transitions.windows, dispo_recipe.backups
+from transitions.survey import controlled
+from transitions import survey
+from features import *
+assert transitions.windows.Windows is dispo_recipe.backups.Windows and survey.controlled is controlled
+assert SlowFeatures and FourierFeatures and not hasattr(survey, "draw_windows")
+"""
+    assert subprocess.run([sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode == 0
+
+
+ORDER = [  # each imports only those before it; the old recipes need more than the old names and formats do
+    "dispo_legacy.names",
+    "dispo_legacy.formats",
+    "dispo_system",
+    "transitions",
+    "pretrained",
+    "domains",
+    "diffusion",
+    "features",
+    "dispo_recipe",
+    "dispo",
+    "settings",
+    "dispo_runs.run_folder",
+    "dispo_legacy.runs",
+    "dispo_runs",
+    "gridworld",
+    "train_d4rl",
+    "experiments",
+    *FORWARDERS,
+]
+
+
+def rank(name):
+    return next((i for i, part in enumerate(ORDER) if f"{name}.".startswith(f"{part}.")), -1)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (start + alias.name for alias in node.names)
 
 
 def test_imports_run_one_way_and_never_through_an_old_name():
-    order = [
-        "dispo_system",
-        "transitions",
-        "pretrained",
-        "domains",
-        "diffusion",
-        "features",
-        "dispo",
-        "settings",
-        "dispo_runs",
-        "gridworld",
-        "train_d4rl",
-        "experiments",
-    ]
-    for i, part in enumerate(order):
-        assert not imports(part) & (FORWARDERS | set(order[i:])), part
-    assert {path.stem for path in ROOT.glob("*.py")} == set(order[4:8] + order[9:11])
+    packages = [path.parent for path in ROOT.glob("*/__init__.py")]
+    for path in [*ROOT.glob("*.py"), *(path for package in packages for path in package.rglob("*.py"))]:
+        own = rank(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        assert [name for name in imports(path) if rank(name) > own] == [], path
+    five = {"gridworld", "diffusion", "features", "dispo", "train_d4rl"}
+    assert {path.stem for path in ROOT.glob("*.py")} == five | {"settings"}
 
 
 def test_a_users_own_modules_break_nothing():
@@ -84,10 +110,15 @@ def test_a_wheel_holds_every_released_module(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    files = set(zipfile.ZipFile(wheel).namelist())
-    for module in [name.replace(".", "/") for name in RELEASED if not name.startswith("experiments")]:
-        assert {f"{module}.py", f"{module}/__init__.py"} & files, module
-    assert {"pretrained/checkpoint.npz", "domains/walker.npz"} <= files
+    zipfile.ZipFile(wheel).extractall("installed")
+    modules = {name for name, _ in RELEASED if not name.startswith("experiments")}
+    program = f"""
+import sys
+sys.path[:] = ["installed", *(path for path in sys.path if path not in {[str(ROOT), str(ROOT / "compat")]})]
+import {", ".join(modules)}
+"""
+    assert subprocess.run([sys.executable, "-I", "-c", program]).returncode == 0
+    assert Path("installed/pretrained/checkpoint.npz").exists() and Path("installed/domains/walker.npz").exists()
 
 
 def test_a_format_1_agent_acts_as_it_did():
@@ -124,3 +155,29 @@ def test_a_format_1_umaze_run_goes_on_with_its_own_stand_in(cli, ant_file, monke
 @pytest.mark.parametrize("env", SETTINGS)
 def test_format_1_settings_are_those_that_were_released(env):
     assert json.loads(json.dumps(asdict(format1.config(domains.task(env))))) == SETTINGS[env] | {"seed": 0}
+
+
+FORMAT_2_RUN = ROOT / "tests/fixtures/format-2-run"
+FORMAT_2_EXPECTED = json.loads((FORMAT_2_RUN / "expected.json").read_text())  # by 88ff72e, which also finished the run
+
+
+@pytest.mark.parametrize("kind", ["", "sparse_"])
+def test_a_format_2_agent_acts_as_it_did(kind):
+    agent = DiSPO.load(FORMAT_2_RUN)
+    x = agent.states[:, 0]
+    w = agent.infer_task(agent.states, x > x.quantile(0.95) if kind else x)
+    np.testing.assert_allclose(agent.phi(agent.states[:4]).numpy() @ w, FORMAT_2_EXPECTED[f"{kind}rewards"], atol=1e-3)
+    torch.manual_seed(0)
+    np.testing.assert_allclose(agent.act(agent.states[:4], w), FORMAT_2_EXPECTED[f"{kind}actions"], atol=1e-4)
+
+
+@pytest.mark.parametrize("out", [[], ["--out", "runs/own"]])
+def test_a_half_trained_format_2_run_ends_as_it_would_have(cli, monkeypatch, out):
+    np.savez("own.npz", **wander())
+    shutil.copytree(FORMAT_2_RUN, "runs/own")
+    command = [flag for flag in ITS_COMMAND if flag not in ("features=16", "components=4")]
+    monkeypatch.setattr(run_folder, "LOG_UPDATES", 5)
+    assert "has 10 of its 20 updates" in cli(*command, *out)
+    losses = [row[:3] for row in run_folder.losses(Path("runs/own"))]
+    np.testing.assert_allclose(losses, FORMAT_2_EXPECTED["losses"], rtol=0.02)
+    assert Path("runs/own/results.json").exists() and not Path("runs/own-2").exists()

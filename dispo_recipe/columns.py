@@ -2,9 +2,16 @@
 
 import numpy as np
 
-from transitions.dataset import Transitions
+from transitions import Transitions
 
-_ROWS = 30_000
+_ROWS = 30_000  # enough to tell a correlation of `_LINKED` from chance
+_LINKED = 0.05  # the weakest correlation that counts as cause and effect
+_LINKED_ERRORS = 5  # and it must be this many standard errors, since every pair of columns is tried
+_SELDOM = 0.05  # a switch changes in at most this share of the steps
+_DEPENDS = 0.1  # the weakest correlation with the steps that makes a switch
+_DEPENDS_ERRORS = 4  # likewise
+_DECISION = 3  # actions that correlate by less than 1 - 1/3 count as a fresh decision at every step
+_SLOWEST_PACE = 0.25  # a slower pace would make the short block as long as the long one
 _MAX_CHOICES = 64
 
 
@@ -37,7 +44,7 @@ def controlled(data: Transitions) -> np.ndarray:
 
     changes = [_unit(x) for x in signals(pair[1]) - signals(pair[0])]
     correlation = np.max([np.abs(effect.T @ cause) for effect in changes[:2] for cause in changes], 0)
-    linked = correlation > max(0.05, 5 / len(pair[0]) ** 0.5)  # [effect, cause]
+    linked = correlation > max(_LINKED, _LINKED_ERRORS / len(pair[0]) ** 0.5)  # [effect, cause]
 
     reached = np.arange(len(linked)) >= S  # the actions
     for _ in range(S):
@@ -52,7 +59,7 @@ def switches(data: Transitions, controlled: np.ndarray) -> np.ndarray:
     moves = _unit(np.c_[step[:, controlled], np.abs(step[:, controlled])])
     correlation = np.abs(_unit(rows.observations).T @ moves).max(1)
     chance = 1 / (~data.continues).sum() ** 0.5  # such a column is drawn about once an episode
-    return ~controlled & ((step != 0).mean(0) < 0.05) & (correlation > max(0.1, 4 * chance))
+    return ~controlled & ((step != 0).mean(0) < _SELDOM) & (correlation > max(_DEPENDS, _DEPENDS_ERRORS * chance))
 
 
 def pace(data: Transitions) -> float:
@@ -61,7 +68,7 @@ def pace(data: Transitions) -> float:
         return 1.0
     now, after = _neighbours(data)
     correlation = (_unit(now.actions) * _unit(after.actions)).sum(0).mean()
-    return float(np.clip(3 * (1 - correlation), 0.25, 1))
+    return float(np.clip(_DECISION * (1 - correlation), _SLOWEST_PACE, 1))
 
 
 def choices(data: Transitions) -> np.ndarray:
