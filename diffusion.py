@@ -16,6 +16,10 @@ from torch import Tensor, nn
 from dispo_system.devices import precision as precision  # wrap a call in this to run it in bfloat16
 
 T = 1000  # noise levels; t = 0 is almost clean
+_LEAST_SIGMA = 0.2  # or the almost clean levels would outweigh all others in the loss
+_WARM_UP = 500  # updates, as in the paper; a short run takes a tenth of its own
+_FORGET = 10  # at first an average spans only the last tenth of the updates, to forget the random first weights
+_TIME = 16  # numbers that tell a small net the noise level
 
 
 def linear_schedule() -> Tensor:
@@ -77,7 +81,7 @@ class Diffusion(nn.Module):
         if self.predict == "noise":
             return (output - eps).square().mean()
         # An error in x_0 is about σ times the error in ε, so dividing by σ gives every level a like weight.
-        return ((output - x0) / sigma.clamp(min=0.2)).square().mean()
+        return ((output - x0) / sigma.clamp(min=_LEAST_SIGMA)).square().mean()
 
     @torch.no_grad()
     def sample(
@@ -124,6 +128,28 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
     return shift / (shift.norm() / (trust * sigma)).clamp(min=1)
 
 
+def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
+    """Take gradient step number `step` of `steps`. Its size warms up to `lr`, and then falls along a cosine."""
+    if not loss.isfinite():
+        raise FloatingPointError(f"the loss is {loss.item()} at update {step + 1}; try a lower lr")
+    warm_up = (step + 1) / min(_WARM_UP, steps / 10)
+    cool_down = math.cos(math.pi / 2 * step / steps) ** 2
+    group = optimizer.param_groups[0]
+    group["lr"] = lr * min(warm_up, cool_down)
+    optimizer.zero_grad()
+    loss.backward()
+    nn.utils.clip_grad_norm_(group["params"], 1.0)
+    optimizer.step()
+
+
+@torch.no_grad()
+def average(averaged: nn.Module, live: nn.Module, decay: float, step: int) -> None:
+    """Move a moving average of the weights a little towards the live ones. It samples better than they do."""
+    rate = max(1 - decay, _FORGET / (step + _FORGET))
+    for mean, weight in zip(averaged.parameters(), live.parameters(), strict=True):
+        mean.lerp_(weight, rate)
+
+
 def time_features(t: Tensor, size: int) -> Tensor:
     """Describe the noise level by sines and cosines of many speeds, (B,) -> (B, size)."""
     speeds = 10 ** torch.linspace(0, 1.5, size // 2, device=t.device)
@@ -141,12 +167,12 @@ class MLP(nn.Module):
         super().__init__()
         self.dim = dim
         self.embed = nn.Sequential(nn.Linear(condition_dim, width), nn.ReLU(True), nn.Linear(width, width, bias=False))
-        self.first = nn.Linear(dim + 16, width, bias=False)
+        self.first = nn.Linear(dim + _TIME, width, bias=False)
         self.last = nn.Linear(width, dim)
         self.layers = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(depth))
 
     def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
-        time = time_features(t, 16).expand(len(x), -1)
+        time = time_features(t, _TIME).expand(len(x), -1)
         h = self.first(torch.cat([x, time], -1)).add_(embedding)
         for layer in self.layers:
             h = layer(h.relu_())
@@ -163,7 +189,7 @@ class GatedMLP(MLP):
     def forward(self, x: Tensor, t: Tensor, embedding: Tensor) -> Tensor:
         scale, shift = embedding.chunk(2, -1)
         scale = 1 + scale
-        time = time_features(t, 16).expand(len(x), -1)
+        time = time_features(t, _TIME).expand(len(x), -1)
         h = shift.addcmul(scale, self.first(torch.cat([x, time], -1)))
         for layer in self.layers:
             h = layer(h.relu_())

@@ -7,35 +7,37 @@ If r(s) = w·φ(s), that path's return is w·ψ. So, with no reward in sight, le
     π(a | s, ψ)   the action that starts a given outcome
 
 and later, for any reward: regress w, draw an outcome with a high w·ψ, and read out its action.
-The class below begins with the paper. All that follows its line "Departures" can wait for a second reading.
+`PaperDiSPO` is the paper, whole. `DiSPO` adds our departures from it, and can wait for a second reading.
 
-Axes: B states, S numbers in a state, A in an action, d features, K numbers in an outcome, W windows of T rows.
+Axes: B states, S numbers in a state, A in an action, d features, n outcomes drawn for a state.
 """
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+import diffusion
 import features
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
-from dispo_legacy import names
-from dispo_recipe import columns as survey
-from dispo_recipe.backups import draw_windows, follow_the_data
+from dispo_recipe import backups, columns
 from dispo_recipe.blocks import OutcomeSpace
-from dispo_recipe.slow_features import SlowFeatures
-from dispo_system import checkpoints
-from dispo_system.devices import precision, seeded
-from features import RIDGE, FourierFeatures, NetworkFeatures, RewardFit, Standardise
+from dispo_recipe.slow_features import FARTHEST, SlowFeatures
+from dispo_system import limits
+from dispo_system.agent import Agent
+from features import FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise
 from transitions import Transitions
 
-__getattr__ = names.moved_from(__name__)
+CHOICES, LIMITS = limits.CHOICES, limits.LIMITS  # what each setting may be
+_TRUST = 16  # guidance shifts a sample by at most this many σ of its noise; a net has seen nothing farther out
+_AT_ONCE = 1024  # outcomes that are denoised together; more fall out of the processor's cache
+_REFIT = 50  # steps online between regressions; the paper refits at each, which changes little and costs much
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,12 @@ class Config:
     guided_particles: int = 8  # outcomes that guidance draws; the paper draws 1
     guidance: float = 2.0  # β, for a value scaled to unit spread over the data
     plan_steps: int = 5  # DDIM steps for an outcome
+    ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
 
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives lists
-        _check(self)
+        limits.check(self)
 
     def one_step(self) -> "Config":
         """Switch to the paper's backup. A round then carries outcomes only one step, so rounds must be short."""
@@ -89,77 +92,164 @@ class Config:
         return replace(self, lam=0, refresh=min(self.refresh, 5), backup_steps=10, ema=0.9)
 
 
+_NO_DEPARTURES: dict[str, Any] = {
+    "components": 0,
+    "short_gamma": 0,
+    "lam": 0,
+    "refresh": 1,
+    "plan_on_focus": False,
+    "context": (),
+    "still_weight": 1.0,
+}
+PLAIN = Config(  # the paper's algorithm at a laptop's size
+    gamma=0.98,
+    feature_kind="fourier",
+    features=48,  # fewer blur a goal beside a wall; more leave shooting too many directions to search
+    ema=0.9,  # each update of the average carries outcomes one step farther, so it must be quick
+    width=128,
+    steps=4000,
+    batch=256,
+    action_steps=5,
+    particles=128,
+    **_NO_DEPARTURES,
+)
+
+
 class Record(NamedTuple):
     step: int
     outcome_loss: float
     readout_loss: float
 
 
-class DiSPO(nn.Module):
-    """The agent. Train it with `for record in agent.train_steps(data)`, then call `infer_task` and `act`."""
+class PaperDiSPO(Agent):
+    """The paper's agent. `PaperDiSPO(data, config)` builds it, and leaves out the settings that are departures.
+
+    Train it with `for record in agent.train_steps(data)`, then call `infer_task` and `act`.
+    """
 
     config: Config
-    phi: nn.Module  # φ(s)
-    outcome: Diffusion  # p(ψ | s)
-    readout: Diffusion  # π(a | s, ψ)
-    space: OutcomeSpace  # holds ψ as K numbers, and scales them for diffusion
-    states: Tensor  # a sample of the data, so that a new reward needs no dataset
-    action_range: Tensor
-    choices: Tensor
+    _default = PLAIN
 
-    # Training: Algorithm 1
+    def _build(self, phi: nn.Module | None) -> None:
+        self.z = Standardise(self.states)
+        self._build_features(phi)
+        s = self.states[:1]
+        psi = torch.zeros(1, self.space.dim)
+        self.outcome = make_model(self.space.dim, self.condition(s).shape[1], self.config)  # p(ψ | s)
+        self.readout = make_model(self._action_size, self.cue(s, psi).shape[1], self.config)  # π(a | s, ψ)
+        # Those two are moving averages, which give steady targets. These copies take the gradient steps.
+        self.live_outcome = copy.deepcopy(self.outcome)
+        self.live_readout = copy.deepcopy(self.readout)
 
+    def _build_features(self, phi: nn.Module | None) -> None:
+        self.phi = _random_features(self.states, self.config) if phi is None else phi  # φ(s)
+        self.space: Any = OutcomeScale(self.phi(self.states[:1]).shape[1])
+
+    def _measure(self, data: Transitions) -> None:
+        ends = torch.tensor(data.next_observations[data.terminals][: len(self.states)])
+        self.space.measure(self._origin(torch.cat([self.states, ends])), can_end=len(ends) > 0)
+
+    def _settle(self, config: Config, data: Transitions) -> Config:
+        kind = "network" if config.feature_kind == "network" else "fourier"
+        return replace(config, feature_kind=kind, **_NO_DEPARTURES)
+
+    # What the two networks see
+
+    def condition(self, s: Tensor) -> Tensor:
+        """The outcome model is given s."""
+        return self.z(s)
+
+    def cue(self, s: Tensor, psi: Tensor) -> Tensor:
+        """The readout is given s and ψ."""
+        return torch.cat([self.z(s), self._scaled(s, psi)], -1)
+
+    def _scaled(self, s: Tensor, psi: Tensor) -> Tensor:
+        """Diffusion expects numbers of about unit size."""
+        return (psi - self._origin(s)) / self.space.scale
+
+    @torch.no_grad()
+    def _origin(self, s: Tensor) -> Tensor:
+        """Outcomes are measured from that of standing still, so a small net need only learn what moving adds."""
+        return self.phi(s) / (1 - self.config.gamma)  # φ(s) + γ φ(s) + γ² φ(s) + ...
+
+    def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
+        """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, d)."""
+        parts = self.condition(s).split(math.ceil(_AT_ONCE / n))
+        with self._precision():
+            x = [self.outcome.sample(c, steps, n=n, guide=guide, bounds=self.space.bounds, trust=_TRUST) for c in parts]
+        return torch.cat(x).view(len(s), n, self.space.dim) * self.space.scale + self._origin(s)[:, None]
+
+    # Algorithm 1: training
+
+    def train_steps(self, data: Transitions) -> Iterator[Record]:
+        """Train up to `config.steps`, and yield after each update."""
+        while self.step < self.config.steps:
+            with self._own_randomness():
+                s, a, s_next, ended = self._draw(data, self.config.batch)
+                psi = self.backup(s, s_next, ended)
+                record = self.update(s, a, psi)
+            yield record
+
+    @torch.no_grad()
     def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
-        """Return a target ψ (B, K) for each transition. Drawing ψ' joins it to any path through s' (Equation 1)."""
-        phi = self.space.term(self.phi, s, s_next)
-        gamma = self.space.gamma
+        """Return a target ψ (B, d) for each transition. Drawing ψ' joins it to any path through s' (Equation 1)."""
         psi_next = self.sample(s_next, self.config.backup_steps)[:, 0]  # ψ' ~ p(· | s')
-        psi_next[ended] = self.space.term(self.phi, s_next[ended], s_next[ended])  # after a true end, ψ' = φ(s')
-        return phi + gamma * psi_next  # ψ = φ(s) + γ ψ'
+        psi_next[ended] = self.phi(s_next)[ended]  # after a true end, ψ' = φ(s')
+        return self.phi(s) + self.config.gamma * psi_next  # ψ = φ(s) + γ ψ'
 
     def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
         """Take one gradient step on -log p(ψ | s) - log π(a | s, ψ), each by its denoising loss (Equations 1, 2)."""
-        condition = self.condition(s, blur=0.15)
-        cue = self.cue(s, self._blur(psi))
+        x = self._scaled(s, psi)
+        cue = self.cue(s, psi)
         with self._precision():
-            outcome_loss = self.live_outcome.loss(self.space.encode(psi), condition)
-            readout_loss = self.live_readout.loss(self._encode(a), cue, pure_noise=self.config.action_steps == 1)
-        self._descend(outcome_loss + readout_loss)
+            outcome_loss = self.live_outcome.loss(x, self.condition(s))
+            readout_loss = self.live_readout.loss(self._encode(a), cue)
+        return self._descend(outcome_loss, readout_loss)
+
+    def _descend(self, outcome_loss: Tensor, readout_loss: Tensor) -> Record:
+        c = self.config
+        diffusion.descend(outcome_loss + readout_loss, self.optimizer, c.lr, self.step, c.steps)
+        self.step += 1
+        diffusion.average(self.outcome, self.live_outcome, c.ema, self.step)
+        diffusion.average(self.readout, self.live_readout, c.ema, self.step)
         return Record(self.step, outcome_loss.item(), readout_loss.item())
 
-    def train_steps(self, data: Transitions) -> Iterator[Record]:
-        """Train up to `config.steps`, and yield after each update. A round of targets serves `refresh` updates."""
-        c = self.config
-        while self.step < c.steps:
-            updates = min(c.refresh, c.steps - self.step)
-            with self._own_randomness(0):
-                s, a, psi = self.targets(data, updates * c.batch)
-                order = self.space.shuffle(psi, c.still_weight)
-            for rows in order.split(c.batch)[:updates]:
-                with self._own_randomness(1):
-                    record = self.update(s[rows], a[rows], psi[rows])
-                yield record
-
-    # A new task: Algorithm 2
+    # Algorithm 2: a new task, from labelled states
 
     def infer_task(self, states: Any, rewards: Any) -> np.ndarray:
         """Return the w for which w·φ(s) is closest to the reward, given rewards (N,) of states (N, S)."""
         return self.fit_reward(states, rewards).w
 
-    def fit_reward(self, states: Any, rewards: Any, ridge: float = RIDGE) -> RewardFit:
-        """Return that w, with the share of the reward that the planner sees on held-out states."""
-        s = self.as_states(states)
-        phi = self.phi(s).detach().cpu().double()
-        r = torch.tensor(features.as_rewards(rewards, len(s)))
-        if self.space.can_end and r.min() == r.max() != 0:  # a constant pays for living long, or for ending soon
-            return RewardFit(features.least_squares(phi, r, ridge).numpy(), 1.0)
-        fit = features.regress(phi, r, ridge, self._visible())
-        return self._with_slope(fit, s, phi, r, ridge)
+    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
+        """Return that w, with the share of the reward that it explains on held-out states."""
+        phi = self.phi(self.as_states(states))
+        ridge = (self.config.ridge or None) if ridge is None else ridge
+        return features.regress(phi, rewards, ridge, can_end=bool(self.space.can_end))
 
-    # Acting: Algorithms 4 and 5
+    # Algorithm 3: a new task, from interaction
+
+    def adapt_online(self, env: Any, steps: int, explore: int = 1000) -> np.ndarray:
+        """Return the w that `steps` steps in a Gymnasium environment teach. The first `explore` are random."""
+        states: list[np.ndarray] = []
+        rewards: list[float] = []
+        w = None
+        s, _ = env.reset()
+        for t in range(1, steps + 1):
+            a = env.action_space.sample() if w is None else self.act(s, w)
+            s, r, ended, cut, _ = env.step(a)
+            states.append(s)
+            rewards.append(r)
+            if ended or cut:
+                s, _ = env.reset()
+            if t >= explore and t % _REFIT == 0 and min(rewards) < max(rewards):
+                with warnings.catch_warnings(action="ignore"):  # only the last fit need be good
+                    w = self.infer_task(states, rewards)
+        return self.infer_task(states, rewards)
+
+    # Algorithms 4 and 5: acting
 
     def choose(self, s: Tensor, w: Any) -> Tensor:
-        """Return ψ* (B, K): the outcome with the highest w·ψ, among those that the model finds likely (Equation 3)."""
+        """Return ψ* (B, d): the outcome with the highest w·ψ, among those that the model finds likely (Equation 3)."""
         c = self.config
         w = self.space.value_weights(w)
         if c.planner == "shooting":
@@ -178,204 +268,135 @@ class DiSPO(nn.Module):
         actions = self._decode(a)
         return actions[0] if np.ndim(state) == 1 else actions
 
-    def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
-        """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, K)."""
-        parts = self.condition(s).split(math.ceil(1024 / n))  # a part fits in the cache
-        with self._precision():
-            x = [self.outcome.sample(c, steps, n=n, guide=guide, bounds=self.space.bounds, trust=16) for c in parts]
-        return self.space.decode(torch.cat(x)).view(len(s), n, self.space.dim)
-
-    def outcomes(self, states: Any, n: int) -> np.ndarray:
-        """Draw n outcomes for each state, in the features' own terms (B, n, d), so that `@ w` gives their values."""
-        return self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n))
-
     def plan(self, states: Any, w: Any) -> np.ndarray:
-        """Return the outcome that `act` would aim for, in the features' own terms (B, d)."""
+        """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""
         return self.space.expand(self.choose(self.as_states(states), w))
 
-    # Departures from the paper, one to a method
+    def outcomes(self, states: Any, n: int) -> np.ndarray:
+        """Draw n outcomes for each state, (B, n, d)."""
+        return self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n))
+
+
+_PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations: it hides which path passed there
+_OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sampled one
+_PLACE_WAVES = 32  # that the outcome model sees where there are no slow features
+_CALIBRATION = 60_000  # rows that outcomes are scaled by: some sixty whole trajectories
+
+
+class DiSPO(PaperDiSPO):
+    """The same agent, with one override for each departure. An outcome is here K numbers: see `OutcomeSpace`."""
+
+    space: OutcomeSpace
+    _default = Config()
+
+    # Slow features. Random ones spend themselves on a gait, and cannot tell the two sides of a wall apart.
+
+    def _build_features(self, phi: nn.Module | None) -> None:
+        c = self.config
+        s = self.states
+        self.slow = SlowFeatures(s, c.features) if c.feature_kind == "slow" else None
+        self.phi = (self.slow or _random_features(s, c)) if phi is None else phi
+        self.place: nn.Module = self.z
+        if c.plan_on_focus and self.slow is None:
+            self.place = FourierFeatures(s, _PLACE_WAVES, 0, c.length_scale, c.focus)
+        self.space = OutcomeSpace(self.phi(s[:1]).shape[1], list(c.focus or range(s.shape[1])), c)
+
+    def _measure(self, data: Transitions) -> None:
+        self.space.can_end.fill_(bool(data.terminals.any()))
+        if self.slow is not None:
+            self.slow.find(data, self.config.focus, self.config.length_scale)
+            self.space.weight[:] = self.slow.step_weights()[self.space.focus]
+            self.space.gamma[self.space.long :] **= columns.pace(data)  # the discount of a decision, not of a step
+        self.space.calibrate(self.phi, backups.draw_windows(data, _CALIBRATION, 1, self.states.device))
+
+    # A short block. A long outcome hardly says which way to step, so a second sum, of the coming motion, does.
+
+    def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
+        """The same backup, with a term and a discount for each block. Return targets (B, K)."""
+        term = self.space.term(self.phi, s, s_next)
+        psi_next = self.sample(s_next, self.config.backup_steps)[:, 0]
+        psi_next[ended] = self.space.term(self.phi, s_next[ended], s_next[ended])
+        return term + self.space.gamma * psi_next
+
+    def cue(self, s: Tensor, psi: Tensor) -> Tensor:
+        """The readout sees the whole state, and of the outcome only its short block."""
+        z = self.z(s).clamp(-FARTHEST, FARTHEST)
+        return torch.cat([z, self._scaled(s, psi)[:, self.space.read_from :]], -1)
+
+    def _origin(self, s: Tensor) -> Tensor:
+        """Outcomes are measured from their mean, since the outcome model is not shown all of s."""
+        return self.space.mean.expand(len(s), -1)
+
+    # Longer backups. One step at a time, an outcome forgets where the behaviour was heading, and narrows each round.
 
     @torch.no_grad()
     def targets(self, data: Transitions, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Longer backups. Return at least `count` rows of (s, a, ψ), of which only a share 1 - λ draw their ψ'."""
-        s, a, s_next, ended, follow = draw_windows(data, count, self.config.lam, self.states.device)  # (W, T, ·)
-        psi = s.new_zeros(*follow.shape, self.space.dim)
+        """Return at least `count` rows of (s, a, ψ), of which only a share 1 - λ draw their ψ'."""
+        s, a, s_next, ended, follow = backups.draw_windows(data, count, self.config.lam, self.states.device)
+        psi = s.new_zeros(*follow.shape, self.space.dim)  # (windows, rows, K)
         psi[~follow] = self.backup(s[~follow], s_next[~follow], ended[~follow])
         if self.config.lam > 0:
-            psi = follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
+            psi = backups.follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
         return s.flatten(0, 1), a.flatten(0, 1), psi.flatten(0, 1)
 
+    def train_steps(self, data: Transitions) -> Iterator[Record]:
+        """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
+        c = self.config
+        while self.step < c.steps:
+            updates = min(c.refresh, c.steps - self.step)
+            with self._own_randomness(0):
+                s, a, psi = self.targets(data, updates * c.batch)
+                order = self.space.shuffle(psi, c.still_weight)
+            for rows in order.split(c.batch)[:updates]:
+                with self._own_randomness(1):
+                    record = self.update(s[rows], a[rows], psi[rows])
+                yield record
+
+    def _settle(self, config: Config, data: Transitions) -> Config:
+        """Shuffled rows leave no trajectory to follow."""
+        return config if data.has_trajectories else config.one_step()
+
+    # A slow view. Shown a whole gait, the outcome model expects only to go where it is already going.
+
     def condition(self, s: Tensor, blur: float = 0) -> Tensor:
-        """The outcome model sees the slow state. Shown a whole gait, it expects only to go where it is going."""
         c = self.config
         place = self.slow.place(s, blur) if self.slow is not None and c.plan_on_focus else self.place(s)
         return torch.cat([place, self.z(s)[:, list(c.context)]], -1)
 
-    def cue(self, s: Tensor, psi: Tensor) -> Tensor:
-        """The readout sees the whole state, and of the outcome only its short block."""
-        z = self.z(s).clamp(-10, 10)  # one nudge of a column that hardly moved in the data would swamp all the others
-        return torch.cat([z, self.space.encode(psi)[:, self.space.read_from :]], -1)
+    # Noisy inputs. Exact ones name the one trajectory that they came from, and the nets learn it by heart.
 
-    def _blur(self, psi: Tensor) -> Tensor:
-        """The readout learns from outcomes with a little noise, or it would lean on detail that no sample has."""
-        if self.slow is None:
-            return psi
-        return psi + 0.05 * self.space.scale * torch.randn_like(psi)
+    def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
+        condition = self.condition(s, _PLACE_BLUR)
+        blur = 0 if self.slow is None else _OUTCOME_BLUR * self.space.scale * torch.randn_like(psi)
+        cue = self.cue(s, psi + blur)
+        with self._precision():
+            outcome_loss = self.live_outcome.loss(self._scaled(s, psi), condition)
+            readout_loss = self.live_readout.loss(self._encode(a), cue, pure_noise=self.config.action_steps == 1)
+        return self._descend(outcome_loss, readout_loss)
 
-    def _find_slow_features(self, slow: SlowFeatures, data: Transitions) -> None:
-        """The data says which columns matter, which waves are slow, and how far ahead the short block looks."""
-        c = self.config
-        slow.find(data, c.focus, c.length_scale)
-        self.space.weight[:] = slow.step_weights()[self.space.focus]
-        self.space.gamma[self.space.long :] **= survey.pace(
-            data
-        )  # `short_gamma` is the discount of a decision, not of a step
+    # Reward shaping. Far from a 0/1 goal every outcome is worth 0, and the planner has nothing to choose by.
 
-    def _with_slope(self, fit: RewardFit, s: Tensor, phi: Tensor, r: Tensor, ridge: float) -> RewardFit:
-        """A sparse reward gets a slope. Not if episodes can end, where lowering a reward makes ending pay."""
-        if self.slow is not self.phi or self.space.can_end or not features.is_sparse(r):
+    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
+        s = self.as_states(states)
+        phi = self.phi(s).detach().cpu().double()
+        r = torch.tensor(features.as_rewards(rewards, len(s)))
+        slow = self.slow if self.slow is self.phi else None
+        if ridge is None:  # slow features are uncorrelated, and need next to none
+            ridge = self.config.ridge or (features.RIDGE if slow else None)
+        fit = features.regress(phi, r, ridge, self.space.visible(slow), bool(self.space.can_end))
+        if slow is None or self.space.can_end or not features.is_sparse(r):  # lowering a reward makes ending pay
             return fit
-        w = features.least_squares(phi, self.slow.slope(s, r), ridge)
-        return RewardFit(w.numpy(), fit.r2)
-
-    # Making an agent
-
-    def __init__(self, data: Transitions, config: Config | None = None, phi: nn.Module | None = None) -> None:
-        """Size the agent for `data`, and find its features. A module `phi` replaces them by your own."""
-        super().__init__()
-        c = config or Config()
-        if not data.has_trajectories:
-            c = c.one_step()
-        with seeded(c.seed):
-            states = torch.tensor(data.observations[torch.randint(len(data), (10_000,)).numpy()])
-            action_range = torch.tensor(np.stack([data.actions.min(0), data.actions.max(0)]))
-            self._build(c, states, action_range, torch.tensor(survey.choices(data)), phi)
-            if self.slow is not None:
-                self._find_slow_features(self.slow, data)
-            self.space.can_end.fill_(bool(data.terminals.any()))
-            self.space.calibrate(self.phi, draw_windows(data, 60_000, 1, states.device))
-
-    def _build(self, c: Config, s: Tensor, action_range: Tensor, choices: Tensor, phi: nn.Module | None) -> None:
-        """Make every part at its size, from a sample `s` of states."""
-        S = s.shape[1]
-        for name in ("focus", "context"):
-            if not all(0 <= column < S for column in getattr(c, name)):
-                raise ValueError(f"{name} is {getattr(c, name)}, but a state has columns 0 to {S - 1}")
-        self.config = c
-        self.step = 0
-        self.register_buffer("states", s)
-        self.register_buffer("action_range", action_range)
-        self.register_buffer("choices", choices)
-
-        self.z = Standardise(s)
-        self.slow = SlowFeatures(s, c.features) if c.feature_kind == "slow" else None
-        if phi is not None:
-            self.phi = phi.cpu()
-        elif self.slow is not None:
-            self.phi = self.slow
-        elif c.feature_kind == "fourier":
-            self.phi = FourierFeatures(s, c.features // 4, c.features // 4, c.length_scale, c.focus)
-        else:
-            self.phi = NetworkFeatures(S, c.features)
-        self.place: nn.Module = self.z
-        if c.plan_on_focus and self.slow is None:  # a net learns where a wall ends far sooner from waves
-            self.place = FourierFeatures(s, 32, 0, c.length_scale, c.focus)
-        self.space = OutcomeSpace(self.phi(s[:1]).shape[1], list(c.focus or range(S)), c)
-
-        A = len(choices) or action_range.shape[1]
-        self.outcome = make_model(self.space.dim, self.condition(s[:1]).shape[1], c)
-        self.readout = make_model(A, S + self.space.dim - self.space.read_from, c)
-        # Those two are moving averages. These copies take the gradient steps.
-        self.live_outcome = copy.deepcopy(self.outcome)
-        self.live_readout = copy.deepcopy(self.readout)
-        self.optimizer = self._new_optimizer()
-
-    def _new_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW([*self.live_outcome.parameters(), *self.live_readout.parameters()], fused=True)
-
-    # Housekeeping
-
-    def _descend(self, loss: Tensor) -> None:
-        """Take an AdamW step on the live networks, and move the averaged ones a little towards them."""
-        c = self.config
-        if not loss.isfinite():
-            raise FloatingPointError(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
-        warm_up = (self.step + 1) / min(500, c.steps / 10)
-        cool_down = math.cos(math.pi / 2 * self.step / c.steps) ** 2
-        live = self.optimizer.param_groups[0]
-        live["lr"] = c.lr * min(warm_up, cool_down)
-        self.optimizer.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(live["params"], 1.0)
-        self.optimizer.step()
-        self.step += 1
-
-        rate = max(1 - c.ema, 10 / (self.step + 10))  # the average starts short, to forget the random first weights
-        averaged = [*self.outcome.parameters(), *self.readout.parameters()]
-        with torch.no_grad():
-            for average, weight in zip(averaged, live["params"], strict=True):
-                average.lerp_(weight, rate)
-
-    def _encode(self, a: Tensor) -> Tensor:
-        """Bring actions to [-1, 1]. A discrete one becomes 1 for the choice made and -1 for the others."""
-        if len(self.choices):
-            return 2.0 * (a[:, None] == self.choices).all(-1) - 1
-        low, high = self.action_range
-        return (2 * a - low - high) / (high - low).clamp(min=1e-12)
-
-    def _decode(self, a: Tensor) -> np.ndarray:
-        if len(self.choices):
-            return self.choices[a.argmax(1)].squeeze(1).long().cpu().numpy()
-        low, high = self.action_range
-        return low.lerp(high, (a + 1) / 2).cpu().numpy()
-
-    def _visible(self) -> Tensor:
-        """Project weights (d,) onto the features that outcomes keep and that actions can change."""
-        basis = self.space.basis.cpu().double()
-        if self.slow is not self.phi:
-            return basis @ basis.T
-        columns = self.slow.controlled.cpu().repeat(2)
-        movable = torch.cat([columns.new_ones(len(basis) - len(columns)), columns])
-        return basis @ basis.T * movable
-
-    def _precision(self) -> Any:
-        return precision(self.states.device, self.config.bfloat16)
-
-    def _own_randomness(self, stream: int) -> Any:
-        """Seeding by the step lets a run that stops between rounds resume exactly."""
-        return seeded(2 * (self.config.seed * 1_000_003 + self.step) + stream + 1, self.states.device)
-
-    def as_states(self, states: Any) -> Tensor:
-        s = states.detach() if isinstance(states, Tensor) else torch.tensor(np.array(states))
-        s = s.float()
-        if s.ndim not in (1, 2) or s.shape[-1] != self.states.shape[1]:
-            raise ValueError(f"a state has {self.states.shape[1]} numbers, but these have shape {tuple(s.shape)}")
-        if not s.isfinite().all():
-            raise ValueError("a state holds NaN or infinity")
-        return torch.atleast_2d(s).to(self.states.device)
-
-    def save(self, folder: str | Path) -> None:
-        """Write `folder`/checkpoint.npz. Until training is over, it also holds what resuming needs."""
-        training = self.step < self.config.steps
-        weights = {name: x for name, x in self.state_dict().items() if training or not name.startswith("live_")}
-        moments = self.optimizer.state_dict()["state"] if training else {}
-        checkpoints.write_checkpoint(folder, checkpoints.Checkpoint(asdict(self.config), self.step, weights, moments))
+        return fit._replace(w=features.least_squares(phi, slow.slope(s, r), ridge or features.RIDGE).numpy())
 
     @classmethod
-    def load(cls, folder: str | Path, device: str = "cpu", phi: nn.Module | None = None) -> "DiSPO":
-        """Open a run folder. An agent that was given its own `phi` needs it again."""
-        config, step, weights, moments = checkpoints.read_checkpoint(folder)
-        agent = cls.__new__(cls)  # there is no data to look at
-        nn.Module.__init__(agent)
-        with seeded(0):
-            agent._build(Config(**config), weights["states"], weights["action_range"], weights["choices"], phi)
-        averaged = {f"live_{name}": x for name, x in weights.items() if name.startswith(("outcome.", "readout."))}
-        agent.load_state_dict(averaged | weights)
-        agent.to(device)
-        agent.optimizer = agent._new_optimizer()
-        agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
-        agent.step = step
-        return agent
+    def _saved_by(cls, weights: dict[str, Tensor]) -> Any:
+        return cls if "space.basis" in weights else PaperDiSPO
+
+
+def _random_features(s: Tensor, c: Config) -> nn.Module:
+    if c.feature_kind == "network":
+        return NetworkFeatures(s.shape[1], c.features)
+    return FourierFeatures(s, c.features // 4, c.features // 4, c.length_scale, c.focus)
 
 
 def make_model(dim: int, condition_dim: int, c: Config) -> Diffusion:
@@ -383,30 +404,3 @@ def make_model(dim: int, condition_dim: int, c: Config) -> Diffusion:
         return Diffusion(FiLMUNet(dim, condition_dim, (c.width, 2 * c.width, 4 * c.width)), linear_schedule(), "noise")
     net = GatedMLP if c.denoiser == "gated" else MLP
     return Diffusion(net(dim, condition_dim, c.width), cosine_schedule())
-
-
-CHOICES = {
-    "feature_kind": ("slow", "fourier", "network"),
-    "denoiser": ("gated", "mlp", "unet"),
-    "planner": ("shooting", "guided"),
-}
-LIMITS: dict[str, tuple[float, float]] = (  # at least the first, and below the second
-    dict.fromkeys(("gamma", "short_gamma", "ema"), (0, 1))
-    | dict.fromkeys(("features", "components", "seed"), (0, 2**32))
-    | dict.fromkeys(("backup_steps", "action_steps", "plan_steps"), (1, 1001))
-    | dict.fromkeys(("particles", "guided_particles"), (1, 1_000_001))
-    | dict.fromkeys(("length_scale", "still_weight"), (0.001, math.inf))
-)
-
-
-def _check(c: Config) -> None:
-    for field in fields(c):
-        value = getattr(c, field.name)
-        least = 1 if field.type is int else 0
-        low, high = LIMITS.get(field.name, (least, math.inf))
-        if field.type in (int, float) and not low <= value < high:
-            raise ValueError(f"{field.name} must be at least {low} and below {high}, not {value}")
-        if field.type is str and value not in CHOICES[field.name]:
-            raise ValueError(f"{field.name} must be {' or '.join(CHOICES[field.name])}, not {value!r}")
-    if c.lam > 1:
-        raise ValueError(f"lam must be at most 1, not {c.lam}")

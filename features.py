@@ -1,4 +1,4 @@
-"""State features φ(s), and the regression r(s) ≈ w·φ(s).
+"""State features φ(s), the scale of their sums ψ, and the regression r(s) ≈ w·φ(s).
 
 The features are fixed before training. They decide, once, which rewards the agent can ever be given.
 
@@ -18,6 +18,8 @@ __getattr__ = names.moved_from(__name__)  # what earlier releases had here can s
 
 RIDGE = 1e-8  # only enough to keep near-identical features from making the solve singular
 POOR_FIT = 0.8  # a held-out R² below this gets a warning
+_BLUR = 1e-3  # the variance of a sampled outcome's error, as a share of the widest feature's variance
+_MOVING = 0.3  # moving changes an outcome by about this share of the widest feature's spread
 _FOLDS = 5
 _SPARSE = 0.9  # the share of states that a sparse reward leaves unpaid
 _FOUND = 0.7  # the mean rank that a sparse reward's paid states should get; 0.5 is chance
@@ -100,6 +102,41 @@ class NetworkFeatures(nn.Module):
         return torch.cat([torch.ones_like(f[:, :1]), f.sin(), f.cos()], -1).unflatten(0, s.shape[:-1])
 
 
+# Outcomes
+
+
+class OutcomeScale(nn.Module):
+    """How large outcomes can be. One scale serves all d features, so each counts in the loss as much as it varies."""
+
+    scale: Tensor
+    bounds: Tensor
+    can_end: Tensor
+
+    def __init__(self, d: int) -> None:
+        super().__init__()
+        self.dim = d
+        self.register_buffer("scale", torch.tensor(1.0))
+        self.register_buffer("bounds", torch.zeros(2, d))  # the most by which two scaled outcomes can differ
+        self.register_buffer("can_end", torch.tensor(False))
+
+    def measure(self, still: Tensor, can_end: bool) -> None:
+        """Go by the outcomes (N, d) of standing still, between which all others lie."""
+        self.scale.fill_(_MOVING * still.std(0).max().clamp(min=1e-6))
+        self.can_end.fill_(can_end)
+        if can_end:  # after a true end nothing more is added
+            still = torch.cat([still, 0 * still[:1]])
+        span = (still.amax(0) - still.amin(0)) / self.scale
+        self.bounds[:] = torch.stack([-span, span])
+
+    def value_weights(self, w: Any) -> Tensor:
+        """Rescale w to length 1 for scaled outcomes, so that a reward's units and its offset mean nothing."""
+        w = as_weights(w, self.dim) * (self.bounds[1] > 0).cpu()
+        return (w / w.norm().clamp(min=1e-300)).to(self.scale) / self.scale
+
+    def expand(self, psi: Tensor) -> np.ndarray:
+        return psi.cpu().numpy()
+
+
 # The regression: Algorithm 2
 
 
@@ -112,18 +149,37 @@ class RewardFit(NamedTuple):
     r2: float  # the share of the reward's variance that the planner sees, on states that the fit had not seen
 
 
-def least_squares(x: Tensor, r: Tensor, ridge: float = RIDGE) -> Tensor:
+def least_squares(x: Tensor, r: Tensor, ridge: float | Tensor = RIDGE) -> Tensor:
     """Return w = argmin mean (w·x - r)² + ridge |w|², for x (N, d) and r (N,)."""
     return torch.linalg.solve(x.T @ x / len(x) + ridge * torch.eye(x.shape[1]), x.T @ r / len(x))
 
 
-def regress(phi: Tensor, rewards: Any, ridge: float = RIDGE, visible: Tensor | None = None) -> RewardFit:
+def suited_ridge(x: Tensor) -> Tensor:
+    """Return a penalty (d,) for each of the features x (N, d).
+
+    Smooth features are nearly collinear, so an unpenalised w is huge. It fits well, but magnifies every error in a
+    sampled ψ, and the planner then picks errors. The cure is to regress as if the features had errors of that size.
+    """
+    varies = x.amax(0) > x.amin(0)  # a constant is never wrong
+    if not varies.any():
+        return torch.full_like(x[0], RIDGE)
+    covariance = torch.atleast_2d(x[:, varies].T.cov())
+    narrowest = torch.linalg.eigvalsh(covariance)[0]  # features that are far from collinear need no penalty
+    return RIDGE + varies * (_BLUR * covariance.diag().max() - narrowest).clamp(min=0)
+
+
+def regress(
+    phi: Tensor, rewards: Any, ridge: float | None = None, visible: Tensor | None = None, can_end: bool = False
+) -> RewardFit:
     """Fit w to all the states, and judge the fit on states held out of a second one.
 
     `visible` (d, d) projects w onto what the planner can pursue. The rest of a fit is no use, and earns no R².
     """
     x = phi.detach().cpu().double()
     r = torch.tensor(as_rewards(rewards, len(phi)))
+    penalty = suited_ridge(x) if ridge is None else ridge
+    if can_end and r.min() == r.max() != 0:  # a constant pays for living long, or for ending soon
+        return RewardFit(least_squares(x, r, penalty).numpy(), 1.0)
     if r.min() == r.max():
         raise ValueError(f"the reward is constant ({r.max():g}) over all {len(r)} states, so no outcome beats another")
 
@@ -132,7 +188,7 @@ def regress(phi: Tensor, rewards: Any, ridge: float = RIDGE, visible: Tensor | N
     for fold in range(_FOLDS):
         held_out = state % _FOLDS == fold
         fitted = ~held_out if state.max() > 0 else torch.ones_like(held_out)
-        w = least_squares(x[fitted], r[fitted], ridge)
+        w = least_squares(x[fitted], r[fitted], penalty)
         seen = w if visible is None else visible @ w
         guess[held_out] = x[held_out] @ seen + x.mean(0) @ (w - seen)
     r2 = 1 - float((guess - r).square().mean() / r.var(correction=0))
@@ -145,7 +201,7 @@ def regress(phi: Tensor, rewards: Any, ridge: float = RIDGE, visible: Tensor | N
     elif r2 < POOR_FIT:
         message = f"the features cannot express this reward (held-out R² = {r2:.2f}); try a smoother one"
         warnings.warn(message, PoorFitWarning, stacklevel=2)
-    return RewardFit(least_squares(x, r, ridge).numpy(), r2)
+    return RewardFit(least_squares(x, r, penalty).numpy(), r2)
 
 
 def as_rewards(rewards: Any, n: int) -> np.ndarray:
@@ -158,6 +214,13 @@ def as_rewards(rewards: Any, n: int) -> np.ndarray:
     if not np.isfinite(r).all():
         raise ValueError(f"the reward is NaN or infinite in {(~np.isfinite(r)).sum()} of {n} states")
     return r.reshape(n)
+
+
+def as_weights(w: Any, d: int) -> Tensor:
+    w = torch.as_tensor(w, dtype=torch.float64, device="cpu")
+    if w.shape != (d,) or not w.isfinite().all():
+        raise ValueError(f"w must be {d} finite numbers, as infer_task gives; it is {tuple(w.shape)}")
+    return w
 
 
 def is_sparse(r: Tensor) -> bool:

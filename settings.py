@@ -1,16 +1,17 @@
-"""The two presets, and `--set`. The settings themselves are the fields of dispo.Config."""
+"""The presets, and `--set`. The settings themselves are the fields of dispo.Config."""
 
 from dataclasses import fields
 from typing import Any
 
-from dispo import CHOICES, LIMITS, Config
+from dispo import CHOICES, LIMITS, PLAIN, Config
 
 __all__ = ["CHOICES", "LIMITS", "PLANNING", "PRESETS", "Config", "parse"]
 
-PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps")
+PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps", "ridge")
 
 PRESETS = {
     "cpu": Config(),
+    "plain": PLAIN,  # for dispo.PaperDiSPO
     "paper": Config(
         features=128,
         feature_kind="network",

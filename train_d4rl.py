@@ -33,7 +33,7 @@ Job = tuple[DiSPO, Path, dict[str, Any], Task | None]  # an agent, its folder, a
 
 def train(args: argparse.Namespace, device: str) -> Job:
     data, task, run, name = _find_data(args)
-    agent = DiSPO(data, Config(**run["settings"])).to(device)
+    agent = preparation.make_agent(data, run).to(device)
     asked = new_task(args, task, agent)  # a bad goal or reward is found now, and not after training
     folder = _open_folder(args, name, run, agent, data, asked)
     return train_into(folder, agent, data), folder, run, asked
@@ -99,7 +99,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--seed", type=int, metavar="N", help="for training and evaluation (default: 0, or the loaded run's)")
     add("--steps", type=int, metavar="N", help="updates to train for (default: the env's own)")
     add("--episodes", type=int, metavar="N", help="episodes to evaluate (default: 100, or 20 with --load; 0 skips)")
-    add("--preset", choices=settings.PRESETS, help="cpu (default) takes minutes; paper is its appendix, for a GPU")
+    add("--preset", choices=settings.PRESETS, help="cpu (default): our recipe; plain: the paper's; paper: at full size")
     add("--planner", choices=settings.CHOICES["planner"], help="how to choose an outcome (default: the preset's)")
     add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: a GPU if there is one)")
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see dispo.Config")

@@ -1,15 +1,19 @@
 """Bring a checkpoint of an earlier format up to today's."""
 
+from typing import Any
+
 import torch
 
+SETTINGS_OF_FORMAT_2: dict[str, Any] = {"ridge": 1e-8}  # what it did, in the settings that it lacked; format 1 too
 
-def implied_by_format_1(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Its actions are continuous, its outcomes know of no end, and its short block sums plain steps."""
-    short = len(tensors["space.gamma"]) - tensors["space.basis"].shape[1]
-    return {
-        "choices": torch.zeros(0, tensors["action_range"].shape[1]),
-        "space.can_end": torch.tensor(False),
-        "space.memory": torch.ones(short),
-        "space.centre": torch.zeros(short),
-        "space.weight": torch.ones(short),
-    }
+
+def upgrade(version: int, config: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:
+    if version <= 2:
+        config |= SETTINGS_OF_FORMAT_2
+    if version == 1:  # its actions are continuous, its outcomes know of no end, and its short block sums plain steps
+        short = len(tensors["space.gamma"]) - tensors["space.basis"].shape[1]
+        tensors["choices"] = torch.zeros(0, tensors["action_range"].shape[1])
+        tensors["space.can_end"] = torch.tensor(False)
+        tensors["space.memory"] = torch.ones(short)
+        tensors["space.centre"] = torch.zeros(short)
+        tensors["space.weight"] = torch.ones(short)

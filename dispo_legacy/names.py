@@ -14,8 +14,7 @@ _MOVED = {  # the released module: {today's module: names}
         "dispo_recipe.blocks": "OutcomeSpace",
         "dispo_recipe.backups": "follow_the_data",
     },
-    "dispo": {"dispo_recipe.slow_features": "draw_futures"},
-    "transitions.survey": {"dispo_recipe.columns": "choices controlled pace switches"},
+    "transitions.survey": {"dispo_recipe.columns": "controlled pace switches", "dispo_system.agent": "choices"},
     "transitions.windows": {
         "dispo_recipe.backups": "Windows draw_windows",
         "dispo_recipe.slow_features": "draw_futures",

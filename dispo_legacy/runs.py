@@ -1,4 +1,4 @@
-"""The recipe that run folders of format 1 were trained with, so that the command that began one still finishes it."""
+"""The recipes that earlier run folders were trained with, so that the command that began one still finishes it."""
 
 import itertools
 from dataclasses import asdict, replace
@@ -8,13 +8,18 @@ from typing import Any
 
 import transitions
 from dispo import Config
+from dispo_legacy.formats import SETTINGS_OF_FORMAT_2
 from dispo_runs import run_folder
+from dispo_system.checkpoints import FORMAT
 from domains import antmaze, arm, registered, sources
 from domains.task import StandIn, Task
 from settings import PRESETS
 from transitions import Transitions
 
-CONFIG = Config(
+_FORMAT_2 = Config(**SETTINGS_OF_FORMAT_2)
+_PAPER = replace(PRESETS["paper"], **SETTINGS_OF_FORMAT_2)
+CONFIG = replace(  # of format 1
+    _FORMAT_2,
     features=128,
     feature_kind="fourier",
     components=24,
@@ -47,31 +52,43 @@ STAND_INS = {  # those that have since been replaced
 
 
 def config(task: Task | None, preset: str = "cpu") -> Config:
-    """Return the settings that a task had."""
+    """Return the settings that a task had in format 1."""
     name = task.name if task else ""
     if preset == "paper":
         own = dict(task.paper_settings) if task else {}
-        return replace(PRESETS["paper"], **own | (arm.REWARD_ONLY if name.startswith("arm-") else {}))
+        return replace(_PAPER, **own | (arm.REWARD_ONLY if name.startswith("arm-") else {}))
     return replace(CONFIG, **next((own for start, own in _SETTINGS.items() if name.startswith(start)), {}))
+
+
+def _format_2_config(task: Task | None, preset: str) -> Config:
+    if preset == "paper":
+        return replace(_PAPER, **(task.paper_settings if task else {}))
+    return replace(_FORMAT_2, **(task.settings if task else {}))
 
 
 def begun(
     out: Path | None, name: str, task: Task | None, data: Transitions, run: dict[str, Any], changes: dict[str, Any]
 ) -> tuple[Transitions, dict[str, Any]] | None:
-    """Return the data and the description of the format-1 run that this same command began, if there is one."""
+    """Return the data and the description of a run that this same command began in an earlier format, if any."""
     for folder in [out] if out else itertools.takewhile(Path.exists, run_folder.default_folders(name)):
         if not (folder / "config.json").exists():
             continue
         stored = run_folder.describe(folder)
-        if "format" in stored:
+        version = stored.get("format", 1)
+        if version >= FORMAT or run["preset"] == "plain":
             continue
-        c = replace(config(task, run["preset"]), **changes)
-        earlier = {key: value for key, value in run.items() if key != "format"}
+        c = replace((config if version == 1 else _format_2_config)(task, run["preset"]), **changes)
+        earlier = run | {"format": version}
         earlier["settings"] = asdict(c if data.has_trajectories else c.one_step())
         if run_folder.differences(folder, earlier | {"data_hash": stored.get("data_hash")}):
             continue
         its_data = data
-        if name in STAND_INS and run["data"].startswith("stand-in") and stored["data"] == f"stand-in {name}":
+        if (
+            version == 1
+            and name in STAND_INS
+            and run["data"].startswith("stand-in")
+            and stored["data"] == f"stand-in {name}"
+        ):
             its_data = transitions.load(sources.recorded(STAND_INS[name]))
         if its_data.digest == stored.get("data_hash"):
             print(f"{folder} was begun by an earlier DiSPO, and keeps its recipe; for today's, give another --out")

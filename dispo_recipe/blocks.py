@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dispo_recipe.backups import Windows, follow_the_data
-from dispo_recipe.slow_features import covariance
-from features import spread
+from dispo_recipe.slow_features import SlowFeatures, covariance
+from features import as_weights, spread
 
 _PART = 1024  # states whose waves fit in the cache
 
@@ -120,14 +120,21 @@ class OutcomeSpace(nn.Module):
 
     def value_weights(self, w: Any) -> Tensor:
         """Carry w (d,) into this space, scaled so that values have unit spread: a reward's units then mean nothing."""
-        w = torch.as_tensor(w, dtype=torch.float64, device="cpu")
-        if w.shape != self.rest.shape or not w.isfinite().all():
-            raise ValueError(f"w must be {len(self.rest)} finite numbers, as infer_task gives; it is {tuple(w.shape)}")
+        w = as_weights(w, len(self.basis))
         v = F.pad(w @ self.basis.cpu().double(), (0, len(self.focus)))
         low, high = self.bounds.cpu()
         v = v * (high - low > 1e-4)  # what is the same in every outcome would only add rounding errors
         variance = v @ self.covariance.cpu().double() @ v
         return (v / variance.clamp(min=1e-300).sqrt()).to(self.mean)
+
+    def visible(self, slow: SlowFeatures | None) -> Tensor:
+        """Project weights (d,) onto the features that outcomes keep and, if they are `slow`, that actions change."""
+        basis = self.basis.cpu().double()
+        if slow is None:
+            return basis @ basis.T
+        columns = slow.controlled.cpu().repeat(2)
+        movable = torch.cat([columns.new_ones(len(basis) - len(columns)), columns])
+        return basis @ basis.T * movable
 
     def shuffle(self, psi: Tensor, still_weight: float) -> Tensor:
         """Order rows for training. With a `still_weight` below 1, rows that go nowhere are drawn less."""

@@ -12,7 +12,6 @@ _DEPENDS = 0.1  # the weakest correlation with the steps that makes a switch
 _DEPENDS_ERRORS = 4  # likewise
 _DECISION = 3  # actions that correlate by less than 1 - 1/3 count as a fresh decision at every step
 _SLOWEST_PACE = 0.25  # a slower pace would make the short block as long as the long one
-_MAX_CHOICES = 64
 
 
 def _neighbours(data: Transitions) -> tuple[Transitions, Transitions]:
@@ -69,12 +68,3 @@ def pace(data: Transitions) -> float:
     now, after = _neighbours(data)
     correlation = (_unit(now.actions) * _unit(after.actions)).sum(0).mean()
     return float(np.clip(_DECISION * (1 - correlation), _SLOWEST_PACE, 1))
-
-
-def choices(data: Transitions) -> np.ndarray:
-    """List the actions (n, A) of discrete data. For continuous data, n is 0."""
-    if data.discrete:
-        distinct = np.unique(data.actions, axis=0)
-        if len(distinct) <= _MAX_CHOICES:
-            return distinct
-    return data.actions[:0]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import transitions
-from dispo import DiSPO
+from dispo import Config, DiSPO, PaperDiSPO
 from dispo_legacy import runs
 from dispo_runs import evaluation
 from dispo_runs.report import Labels
@@ -53,7 +53,7 @@ def describe_run(
     """Add the settings to `run`: its preset's, then the task's own, then `changes`. Say what the data holds."""
     own: Any = {}
     if task is not None:
-        own = task.paper_settings if run["preset"] == "paper" else task.settings
+        own = {"cpu": task.settings, "paper": task.paper_settings}.get(run["preset"], {})
     config = replace(PRESETS[run["preset"]], **{**own, **changes})
     run = run | {"settings": asdict(config if data.has_trajectories else config.one_step())}
     data, run = runs.begun(out, name, task, data, run, changes) or (data, run)
@@ -61,6 +61,17 @@ def describe_run(
     if not data.has_trajectories:
         print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
     return data, run
+
+
+def make_agent(data: Transitions, run: dict[str, Any]) -> Any:
+    config = Config(**run["settings"])
+    if run["preset"] != "plain":
+        return DiSPO(data, config)
+    agent = PaperDiSPO(data, config)
+    unread = [f"{name}={value}" for name, value in asdict(config).items() if getattr(agent.config, name) != value]
+    if unread:
+        raise ValueError(f"--preset plain has no departure from the paper, so it takes no {', '.join(unread)}")
+    return agent
 
 
 def labels(agent: DiSPO, task: Task | None, stored: Labels | None) -> Labels | None:

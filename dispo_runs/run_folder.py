@@ -15,6 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from dispo import DiSPO, Record
+from dispo_legacy.formats import SETTINGS_OF_FORMAT_2
 from dispo_system.checkpoints import CHECKPOINT
 from dispo_system.files import atomic, write_json
 from settings import PLANNING
@@ -74,6 +75,7 @@ def is_own(folder: Path, run: dict[str, Any]) -> bool:
     """Say whether `run` is the very command that made `folder`, evaluation included."""
     own = describe(folder)
     run = json.loads(json.dumps(run))
+    own["settings"] = SETTINGS_OF_FORMAT_2 | own["settings"]
     return all(own[key] == run[key] for key in ("env", "episodes", "settings"))
 
 
@@ -126,7 +128,7 @@ def resume(agent: DiSPO, folder: Path) -> DiSPO:
     """Return the agent of the folder's checkpoint, or the new `agent` if there is none."""
     if not (folder / CHECKPOINT).exists():
         return agent
-    own_phi = None if agent.phi is agent.slow else agent.phi
+    own_phi = None if agent.phi is getattr(agent, "slow", None) else agent.phi
     stored = DiSPO.load(folder, str(agent.states.device), own_phi)
     stored.config = agent.config  # the planner may differ from the stored one
     print(f"{folder} has {stored.step:,} of its {stored.config.steps:,} updates already")

@@ -12,7 +12,7 @@ import torch
 from dispo_legacy import formats
 from dispo_system.files import atomic
 
-FORMAT = 2
+FORMAT = 3
 CHECKPOINT = "checkpoint.npz"
 
 
@@ -47,8 +47,7 @@ def read_checkpoint(folder: str | Path) -> Checkpoint:
                 for key in [key for key in tensors if key.startswith("adam/")]:
                     _, i, name = key.split("/")
                     moments.setdefault(int(i), {})[name] = tensors.pop(key)
-                if header["format"] == 1:
-                    tensors |= formats.implied_by_format_1(tensors)
+                formats.upgrade(header["format"], header["config"], tensors)
                 return Checkpoint(header["config"], header["step"], tensors, moments)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path}: the checkpoint is damaged; restore it from a copy, or train again") from error

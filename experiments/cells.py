@@ -15,7 +15,7 @@ from domains.task import Reward, Task
 from experiments.baselines import _defaults
 from experiments.baselines.clone import Clone
 from experiments.trials import Trial, against_opposite, goal_map, online, play, play_clone, references, values
-from settings import Config
+from settings import PRESETS, Config
 from transitions import Transitions
 
 SEEDS = (0, 1, 2)  # settings were chosen on seeds from 100 up
@@ -37,8 +37,10 @@ class Cell:
 
     def config(self) -> Config:
         task = domains.task(self.env)
-        own = _defaults.for_task(task, self.hinted) if self.baseline or self.hinted else task.settings
-        return Config(**{**own, **self.settings, "seed": self.seed})
+        own = dict(task.settings) if self.preset == "cpu" else {}
+        if self.baseline or self.hinted:
+            own = _defaults.for_task(task, self.hinted)
+        return replace(replace(PRESETS[self.preset], **own | self.settings), seed=self.seed)
 
 
 def never_bootstrap(data: Transitions) -> Transitions:

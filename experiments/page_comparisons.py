@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from dispo_runs import plots
+from domains import hopper
 from experiments.ablations import DEPARTURES, SHORT
 from experiments.cells import MEDIUM, PREFERENCES
 from experiments.comparison import ENTRIES, STITCHING
@@ -61,6 +62,19 @@ def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     figure.legend(loc="outside right center")
     plots.save(figure, folder / "time.png")
     return {"time": "![Success against training time](time.png)"}
+
+
+def _plain(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    def row(label: str, theirs: str, ours: str, trial: str, key: str, paper: str | None) -> list[str]:
+        pair = [seeds(raws, name) for name in (theirs, ours)]
+        return [label, *(over(x, trial, key, each=True) for x in pair), " / ".join(map(minutes, pair)), paper or ""]
+
+    mazes = ("pointmaze-medium-navigate", "pointmaze-large-navigate")
+    rows = [row(f"{x}, reward -distance", f"plain-{x}", f"dense-{x}", "default", "success_rate", "") for x in mazes]
+    rows += [row(x.name, "plain-hopper", "hopper", x.name, "return_mean", x.paper) for x in hopper.TASKS]
+    for label, name in [("antmaze-umaze", "plain-umaze"), ("the same, with ten times the updates", "plain-umaze-x10")]:
+        rows.append(row(label, name, "antmaze-umaze-dispo", "default", "return_mean", "593 ± 16"))
+    return {"plain": table(["task", "`PaperDiSPO`", "`DiSPO`", "core-min of each", "paper, on other data"], rows)}
 
 
 def baselines(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -167,4 +181,4 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     }
 
 
-SECTIONS = _headline, _against_time, baselines, other_tasks, ablations, departures
+SECTIONS = _headline, _plain, _against_time, baselines, other_tasks, ablations, departures

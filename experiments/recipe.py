@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import features
-from dispo import DiSPO
+from dispo import DiSPO, PaperDiSPO
 from dispo_system.devices import seeded
 from experiments.baselines import _defaults
 from experiments.cells import Cell
@@ -52,7 +52,8 @@ def _run(preset: str, ends: bool) -> list[float]:
         return v * v.sum(0).sign()
 
     with mock.patch(f"{slowest.__module__}.slowest", signed):
-        agent = DiSPO(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
+        kind = PaperDiSPO if preset == "plain" else DiSPO
+        agent = kind(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
     found = []
     s = agent.states[:400]
     for r in (agent.states[:, 0] - agent.states[:, 2].abs(), agent.states[:, :2].norm(dim=1) < 0.3):  # dense, sparse

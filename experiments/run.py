@@ -15,16 +15,17 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import domains
 import transitions
-from dispo import Config, DiSPO
+from dispo import Config, DiSPO, PaperDiSPO
 from dispo_runs import run_folder
 from dispo_system import files
 from dispo_system.checkpoints import FORMAT
 from domains import hopper, kitchen, sources
 from domains.batch import cores
-from experiments import ablations, cells, comparison, headline, page, recipe
+from experiments import ablations, cells, comparison, headline, page, plain, recipe
 from experiments.cells import Cell
 from experiments.layout import Raw
 from experiments.provenance import ROOT, code_hash, provenance, read_table, write_table
@@ -32,6 +33,7 @@ from train_d4rl import train_into
 
 TABLES = {  # a cell of several tables is published with the first
     "headline": headline.cells(),
+    "plain": plain.cells(),
     "time": headline.time_cells(),
     "antmaze": cells.twin_cells(),
     "transfer": cells.transfer_cells(),
@@ -43,7 +45,7 @@ TABLES = {  # a cell of several tables is published with the first
     "departures": ablations.departure_cells(),
 }
 CELLS = {cell.name: cell for table in TABLES.values() for cell in table}
-_METHOD = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py"]
+_METHOD = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py", "dispo_system/agent.py"]
 _RIVALS = ["experiments/baselines/*.py", "experiments/other_features.py"]
 _PLAIN = argparse.Namespace(d4rl=False, twins=Path("twins"))
 
@@ -92,7 +94,8 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
     if cell.baseline:  # it keeps no checkpoint, so a stopped cell trains again
         model = cell.baseline(data, config)
     else:
-        model = train_into(folder, DiSPO(data, config, cell.phi(data, config) if cell.phi else None), data)
+        kind: Any = PaperDiSPO if cell.preset == "plain" else DiSPO
+        model = train_into(folder, kind(data, config, cell.phi(data, config) if cell.phi else None), data)
     seconds = time.process_time() - start
 
     raw_file = args.out / f"{cell.name}.json"
@@ -174,14 +177,14 @@ def main(argv: list[str] | None = None) -> int:
             succeeded = all(list(pool.map(lambda cell: launch(cell, args), todo)))
         finally:
             pool.shutdown(cancel_futures=True)
-        folders = (ROOT / "experiments/results", ROOT / "docs") if args.publish else (args.out, args.out)
+        results, docs = (ROOT / "experiments/results", ROOT / "docs") if args.publish else (args.out, args.out)
         if args.publish:
-            _publish(args, folders[0])
+            _publish(args, results)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit("Stopped. The same command resumes.")
-    print(f"The tables are in {page.write(*folders, _outdated(folders[0]))}")
+    print(f"The tables are in {page.write(results, docs, _outdated(results))}")
     return 0 if succeeded else 1
 
 

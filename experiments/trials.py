@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import domains
-from dispo import DiSPO
+from dispo import DiSPO, PaperDiSPO
 from dispo_runs import calibration, custom_tasks, evaluation
 from domains.batch import Episodes, Policy
 from domains.task import Reward, Task
@@ -23,7 +23,7 @@ Figures = dict[str, Any]
 Trial = Callable[[Any, Transitions, int], Figures]
 
 
-def with_planning(agent: DiSPO, planning: dict[str, Any]) -> DiSPO:
+def with_planning(agent: PaperDiSPO, planning: dict[str, Any]) -> PaperDiSPO:
     """Return a copy that shares the weights, so that the cell's other trials keep their planner."""
     agent = copy.copy(agent)
     agent.config = replace(agent.config, **planning)
@@ -34,7 +34,7 @@ def play(task: Task, episodes: int, model: Any, data: Transitions, seed: int, **
     """Give DiSPO or a baseline the task's reward, and score it. `planning` changes DiSPO's planner."""
     assert task.reward is not None
     start, fit = time.process_time(), {}
-    if isinstance(model, DiSPO):
+    if isinstance(model, PaperDiSPO):
         agent = with_planning(model, planning)
         w, fit["r2"] = agent.fit_reward(agent.states, task.reward(agent.states.numpy()))
         policy: Policy = partial(agent.act, w=w)
@@ -69,7 +69,7 @@ def values(task: Task, agent: DiSPO, data: Transitions, seed: int) -> Figures:
     return {key: found[key] for key in ("upright_gap", "flipped_gap", "spread")}
 
 
-def play_timed(task: Task, episodes: int, agent: DiSPO, data: Transitions, seed: int, **planning: Any) -> Figures:
+def play_timed(task: Task, episodes: int, agent: Any, data: Transitions, seed: int, **planning: Any) -> Figures:
     """Also time single actions, as a robot would ask for them."""
     agent = with_planning(agent, planning)
     w, start = agent.infer_task(agent.states, agent.states[:, 0]), time.process_time()

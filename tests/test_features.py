@@ -46,3 +46,14 @@ def test_rewards_in_any_form(form):
 def test_bad_rewards_name_their_cause(r, cause):
     with pytest.raises(ValueError, match=cause):
         regress(torch.randn(9, 3), r)
+
+
+def test_the_penalty_keeps_collinear_features_from_magnifying_errors():
+    s = torch.rand(5000, 2)
+    phi = FourierFeatures(s, 16, 0, length_scale=2)(s).double()
+    r = -(s - 0.3).norm(dim=1).double()
+    noisy = (phi + 0.03 * torch.randn_like(phi) * (phi.std(0) > 0)).numpy()  # as a sampler's outcomes are
+    suited, light = regress(phi, r + 1000), regress(phi, r + 1000, ridge=1e-8)
+    assert min(suited.r2, light.r2) > 0.95  # R² does not show the fault
+    errors = [np.std(noisy @ fit.w - r.numpy()) / float(r.std()) for fit in (suited, light)]
+    assert errors[0] < 0.25 and errors[1] > 2

@@ -149,12 +149,13 @@ def test_a_format_1_umaze_run_goes_on_with_its_own_stand_in(cli, ant_file, monke
     run = {"env": "antmaze-umaze", "data": "stand-in antmaze-umaze", "data_hash": data.digest, "transitions": 600}
     run_folder.claim(None, "antmaze-umaze", run | {"episodes": 0, "settings": released})
     assert "600 transitions" in cli("--env", "antmaze-umaze", "--steps", 2, "--episodes", 0)
-    assert json.loads(json.dumps(asdict(DiSPO.load("runs/antmaze-umaze").config))) == released
+    assert json.loads(json.dumps(asdict(DiSPO.load("runs/antmaze-umaze").config))).items() >= released.items()
 
 
 @pytest.mark.parametrize("env", SETTINGS)
 def test_format_1_settings_are_those_that_were_released(env):
-    assert json.loads(json.dumps(asdict(format1.config(domains.task(env))))) == SETTINGS[env] | {"seed": 0}
+    today = json.loads(json.dumps(asdict(format1.config(domains.task(env)))))
+    assert today.items() >= (SETTINGS[env] | {"seed": 0}).items()
 
 
 FORMAT_2_RUN = ROOT / "tests/fixtures/format-2-run"

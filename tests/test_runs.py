@@ -105,9 +105,9 @@ def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypa
     cli(*COMMAND)
     path = Path("runs/own/checkpoint.npz")
     whole = path.read_bytes()
-    monkeypatch.setattr(checkpoints, "FORMAT", 1)
-    cli("--load", "runs/own", fails=f"{path}: format 2 is newer")
-    monkeypatch.setattr(checkpoints, "FORMAT", 2)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoints, "FORMAT", 2)
+        cli("--load", "runs/own", fails=f"{path}: format 3 is newer")
     for damaged in (b"", whole[:-100], whole[:5000] + b"rot" + whole[5003:]):
         path.write_bytes(damaged)
         cli("--load", "runs/own", fails=f"{path}: the checkpoint is damaged")

@@ -1,0 +1,31 @@
+"""The values that each setting may take."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+CHOICES = {
+    "feature_kind": ("slow", "fourier", "network"),
+    "denoiser": ("gated", "mlp", "unet"),
+    "planner": ("shooting", "guided"),
+}
+LIMITS: dict[str, tuple[float, float]] = (  # at least the first, and below the second
+    dict.fromkeys(("gamma", "short_gamma", "ema"), (0, 1))
+    | dict.fromkeys(("features", "components", "seed"), (0, 2**32))
+    | dict.fromkeys(("backup_steps", "action_steps", "plan_steps"), (1, 1001))
+    | dict.fromkeys(("particles", "guided_particles"), (1, 1_000_001))
+    | dict.fromkeys(("length_scale", "still_weight"), (0.001, math.inf))
+)
+
+
+def check(c: Any) -> None:
+    for field in fields(c):
+        value = getattr(c, field.name)
+        least = 1 if field.type is int else 0
+        low, high = LIMITS.get(field.name, (least, math.inf))
+        if field.type in (int, float) and not low <= value < high:
+            raise ValueError(f"{field.name} must be at least {low} and below {high}, not {value}")
+        if field.type is str and value not in CHOICES[field.name]:
+            raise ValueError(f"{field.name} must be {' or '.join(CHOICES[field.name])}, not {value!r}")
+    if c.lam > 1:
+        raise ValueError(f"lam must be at most 1, not {c.lam}")

@@ -1,0 +1,112 @@
+"""The paper's agent on its own."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from conftest import TINY, wander
+from test_dispo import OneHot, chain
+
+import transitions
+from dispo import PLAIN, DiSPO, PaperDiSPO
+
+QUICK = replace(PLAIN, width=16, batch=32, steps=6, backup_steps=2, bfloat16=False)
+GOALS = [(-0.8, 0.7), (0.2, -0.1), (0.9, 0.9)]
+
+
+def move(s, a):
+    return (s + 0.1 * a).clip(-1, 1)
+
+
+def finish(agent, data):
+    list(agent.train_steps(data))
+    return agent
+
+
+@pytest.fixture(scope="module")
+def agent():
+    """Trained on single random steps in a square, which form no trajectories."""
+    s, a = np.random.default_rng(0).uniform(-1, 1, (2, 20_000, 2))
+    data = transitions.from_arrays(s, a, move(s, a))
+    return finish(PaperDiSPO(data, replace(PLAIN, gamma=0.9, width=64, steps=1000, bfloat16=False)), data)
+
+
+def distance_at_the_end(agent, w, goal):
+    s = np.random.default_rng(1).uniform(-1, 1, (10, 2))
+    for _ in range(50):
+        s = move(s, agent.act(s, w))
+    return np.linalg.norm(s - goal, axis=1).mean()
+
+
+@pytest.mark.parametrize("planner", ["shooting", "guided"])
+@pytest.mark.parametrize("goal", GOALS)
+def test_one_model_reaches_any_goal_whatever_the_rewards_units_and_offset(agent, planner, goal):
+    agent.config = replace(agent.config, planner=planner)
+    r = 5000 - 30 * np.linalg.norm(agent.states.numpy() - goal, axis=1)
+    assert distance_at_the_end(agent, agent.infer_task(agent.states, r), goal) < 0.3
+
+
+class Square(gym.Env):
+    action_space = gym.spaces.Box(-1, 1, (2,), seed=0)
+
+    def reset(self, seed=None, options=None):
+        self.s, self.t = self.action_space.sample(), 0
+        return self.s, {}
+
+    def step(self, a):
+        self.s, self.t = move(self.s, a), self.t + 1
+        return self.s, -np.linalg.norm(self.s - GOALS[0]), False, self.t == 10, {}
+
+
+def test_a_task_is_learned_from_interaction(agent):
+    agent.config = replace(agent.config, planner="shooting")
+    assert distance_at_the_end(agent, agent.adapt_online(Square(), 400, explore=200), GOALS[0]) < 0.3
+
+
+@pytest.mark.parametrize("ends", [False, True])
+def test_outcomes_reach_the_closed_form(ends):
+    data, closed_form = chain(ends)
+    agent = PaperDiSPO(data, replace(PLAIN, gamma=0.7, width=64, batch=64, steps=700, bfloat16=False), OneHot())
+    starts = np.arange(5 - ends)
+    np.testing.assert_allclose(finish(agent, data).outcomes(starts[:, None], 50).mean(1), closed_form[starts], atol=0.1)
+
+
+def test_it_runs_none_of_the_departures_whatever_its_settings(data):
+    folders = set()
+    sys.setprofile(lambda frame, *_: folders.add(Path(frame.f_code.co_filename).parent.name))
+    try:
+        agent = finish(PaperDiSPO(data, TINY), data)
+        agent.act([0, 0], agent.infer_task(agent.states, agent.states[:, 0] > 4))
+    finally:
+        sys.setprofile(None)
+    assert "dispo_system" in folders and "dispo_recipe" not in folders
+    assert (agent.config.lam, agent.config.feature_kind, agent.config.width) == (0, "fourier", TINY.width)
+
+
+@pytest.mark.parametrize("opener", [PaperDiSPO, DiSPO])
+def test_a_saved_agent_resumes_to_the_same_bits(data, opener):
+    stopped = PaperDiSPO(data, QUICK)
+    next(stopped.train_steps(data))
+    stopped.save("run")
+    resumed = finish(opener.load("run"), data)
+    assert type(resumed) is PaperDiSPO
+    torch.testing.assert_close(resumed.state_dict(), finish(PaperDiSPO(data, QUICK), data).state_dict(), rtol=0, atol=0)
+
+
+def test_it_says_how_to_open_the_other_agents_folder(data):
+    DiSPO(data, TINY).save("run")
+    with pytest.raises(ValueError, match="DiSPO.load"):
+        PaperDiSPO.load("run")
+
+
+def test_the_plain_preset_trains_it_scores_it_and_refuses_a_departure(cli, ant_file, short_episodes):
+    command = ["--env", "antmaze-umaze", "--dataset", ant_file, "--preset", "plain", "--steps", 3, "--episodes", 1]
+    assert "return" in cli(*command, "--out", "run") and type(DiSPO.load("run")) is PaperDiSPO
+    assert "has 3 of its 3 updates" in cli(*command, "--out", "run")
+    assert "return" in cli("--load", "run", "--goal", 8, 0, "--episodes", 1)
+    np.savez("own.npz", **wander())
+    cli("--dataset", "own.npz", "--preset", "plain", "--set", "lam=0.9", fails="takes no lam=0.9")
