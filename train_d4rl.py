@@ -101,7 +101,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--episodes", type=int, metavar="N", help="episodes to evaluate (default: 100, or 20 with --load; 0 skips)")
     add("--preset", choices=settings.PRESETS, help="cpu (default) takes minutes; paper is its appendix, for a GPU")
     add("--planner", choices=settings.CHOICES["planner"], help="how to choose an outcome (default: the preset's)")
-    add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: a GPU if there is one)")
+    add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: cuda if it works, else cpu)")
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see dispo.Config")
     add("--load", type=_path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
     add("--online", action="store_true", help="learn w from the rewards met while acting, with no labelled states")

@@ -1,7 +1,10 @@
 """What is settled before any training: the device, the settings, and whether the task can be inferred at all."""
 
+import re
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ import transitions
 from dispo import DiSPO
 from dispo_runs import evaluation, format1
 from dispo_runs.report import Labels
+from dispo_system.devices import seeded
 from domains.task import Task
 from settings import PRESETS
 from transitions import Transitions
@@ -18,32 +22,45 @@ from transitions import Transitions
 
 def _try(device: str) -> None:
     """Make a whole update and an action with each preset, in miniature. A device may lack any one operator."""
+    torch.ones(1, device=device).item()  # a device that is absent fails at once
     walk = np.random.default_rng(0).normal(size=(41, 2)).cumsum(0)
     data = transitions.from_arrays(walk[:-1], np.diff(walk, axis=0), walk[1:])
     for preset in PRESETS.values():
-        small = replace(preset, width=8, batch=4, steps=1, backup_steps=2, plan_steps=2, action_steps=1)
+        # The U-Net normalises in 8 groups, and each needs several units.
+        small = replace(preset, width=32, batch=4, steps=1, backup_steps=2, plan_steps=2, action_steps=1)
         agent = DiSPO(data, small).to(device)
         list(agent.train_steps(data))
-        with torch.random.fork_rng(devices=[]):
-            agent.act(walk[0], np.ones(len(agent.space.basis)))
+        with seeded(0, torch.device(device)), warnings.catch_warnings(action="ignore"):  # a poor fit is no matter
+            action = agent.act(walk[0], agent.infer_task(walk, walk[:, 0]))
+        if not np.isfinite(action).all():
+            raise FloatingPointError("it computed NaN")
+
+
+def _fault(device: str) -> str | None:
+    """Say in a line why the device fails its trial, if it does."""
+    try:
+        _try(device)
+    except Exception as error:  # each backend fails in its own way
+        first_sentence = re.split(r"\n|\. ", str(error).strip())[0]
+        return shorten(first_sentence, 150) or type(error).__name__
+    return None
 
 
 def pick_device(name: str) -> str:
-    """Return a device on which DiSPO works. "auto" takes a GPU only if it does."""
-    if name == "auto":
-        gpus = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-        for gpu in [gpu for gpu, present in gpus.items() if present]:
-            try:
-                return pick_device(gpu)
-            except ValueError as error:
-                print(f"Falling back to the CPU, since {gpu} failed a trial: {error.__cause__!r:.150}")
+    """Return a device on which DiSPO works. "auto" takes CUDA if it does, and else the CPU.
+
+    It never takes MPS, where nets this small may well be slower.
+    """
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return "cpu"
-    if name != "cpu":
-        try:
-            _try(name)
-        except Exception as error:  # each backend fails in its own way
-            raise ValueError(f"--device {name} is not available here; try --device cpu") from error
-    return name
+    device = "cuda" if name == "auto" else name
+    fault = _fault(device)
+    if fault is None:
+        return device
+    if name != "auto":
+        raise ValueError(f"--device {name} is not available here ({fault}); try --device cpu")
+    print(f"Falling back to the CPU, since cuda failed a trial: {fault}")
+    return "cpu"
 
 
 def describe_run(

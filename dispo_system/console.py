@@ -3,8 +3,10 @@
 import io
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 
 def prepare() -> None:
@@ -14,12 +16,25 @@ def prepare() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
 
 
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """Within the block, a scheduler's stop is a Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():  # no other thread may handle signals
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
 def exit_code(work: Callable[[], None]) -> int:
     """Do the work. A fault of the input or the machine is told in one line; a bug keeps its traceback."""
     prepare()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop is a Ctrl-C
     try:
-        work()
+        with _stoppable():
+            work()
         return 0
     except KeyboardInterrupt:
         print("\nStopped. The same command goes on from the last checkpoint.", file=sys.stderr)

@@ -20,10 +20,12 @@ def _cpu_has_bfloat16() -> bool:
 
 def precision(device: torch.device, bfloat16: bool) -> AbstractContextManager:
     """Run the nets in bfloat16 where the hardware has it, at about twice the speed. Emulating it would be slower."""
+    native = False
     if device.type == "cpu":
         native = _cpu_has_bfloat16()
-    else:
-        native = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+    elif device.type == "cuda":
+        with torch.cuda.device(device):  # the answer is about the current GPU, which may be another
+            native = torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.autocast(device.type, torch.bfloat16) if bfloat16 and native else nullcontext()
 
 
@@ -32,7 +34,8 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Draw from `seed` within the block, and leave the caller's random state as it was."""
     generators = [torch.default_generator]
     if device is not None and device.type == "cuda":
-        generators.append(torch.cuda.default_generators[device.index or 0])
+        current = torch.cuda.current_device()  # this also starts CUDA, which has no generators until then
+        generators.append(torch.cuda.default_generators[current if device.index is None else device.index])
     states = [generator.get_state() for generator in generators]
     for generator in generators:
         generator.manual_seed(seed)

@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,8 @@ from test_recordings import clean
 import features
 import train_d4rl
 from dispo import DiSPO
-from dispo_runs import custom_tasks, plots, run_folder
+from dispo_runs import custom_tasks, plots, preparation, run_folder
+from dispo_system import console, devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
 SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *TINY_FLAGS]
@@ -26,13 +29,78 @@ def swing(isolated):
     np.savez("swing.npz", **clean("Pendulum-v1"))
 
 
-def test_auto_falls_back_from_a_gpu_that_fails_and_says_so(monkeypatch, capsys):
-    def to(agent, device):
-        raise NotImplementedError(f"no such operator on {device}")
-
+@pytest.fixture
+def gpus(monkeypatch):
+    """Claim both kinds of GPU, and give the real trial the processor in their place. Returns the names tried."""
+    trial, tried = preparation._try, []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(DiSPO, "to", to)
-    assert train_d4rl.pick_device("auto") == "cpu" and "no such operator on mps" in capsys.readouterr().out
+    monkeypatch.setattr(preparation, "_try", lambda name: tried.append(name) or trial("cpu"))
+    return tried
+
+
+def test_a_device_that_works_is_taken_and_its_trial_leaves_no_trace(recwarn):
+    before = torch.get_rng_state()
+    assert train_d4rl.pick_device("cpu:0") == "cpu:0"
+    assert torch.equal(torch.get_rng_state(), before) and not recwarn.list
+
+
+def test_auto_takes_cuda(gpus):
+    assert train_d4rl.pick_device("auto") == "cuda" and gpus == ["cuda"]
+
+
+def test_mps_is_only_for_whoever_asks(gpus, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert train_d4rl.pick_device("auto") == "cpu" and not gpus
+    assert train_d4rl.pick_device("mps") == "mps"
+
+
+def test_a_gpu_that_fails_is_left_by_auto_and_refused_by_name(gpus, monkeypatch, capsys):
+    def step(*_):
+        raise NotImplementedError("no such operator\nA page of advice follows.")
+
+    monkeypatch.setattr(torch.optim.AdamW, "step", step)
+    assert train_d4rl.pick_device("auto") == "cpu"
+    assert capsys.readouterr().out.endswith("cuda failed a trial: no such operator\n")
+    with pytest.raises(ValueError, match=r"--device cuda is not available here \(no such operator\)"):
+        train_d4rl.pick_device("cuda")
+
+
+def test_a_gpu_that_computes_nonsense_is_refused(gpus, monkeypatch):
+    monkeypatch.setattr(DiSPO, "act", lambda *_: np.full(2, np.nan))
+    with pytest.raises(ValueError, match="NaN"):
+        train_d4rl.pick_device("cuda")
+
+
+@pytest.mark.parametrize(("name", "index"), [("cuda", 1), ("cuda:0", 0)])
+def test_seeding_starts_cuda_and_reaches_the_gpu_that_is_meant(monkeypatch, name, index):
+    generators = [torch.Generator().manual_seed(7) for _ in range(2)]
+
+    def current_device():
+        monkeypatch.setattr(torch.cuda, "default_generators", generators)
+        return 1
+
+    monkeypatch.setattr(torch.cuda, "default_generators", ())
+    monkeypatch.setattr(torch.cuda, "current_device", current_device)
+    with devices.seeded(3, torch.device(name)):
+        assert (generators[index].initial_seed(), generators[1 - index].initial_seed()) == (3, 7)
+    assert generators[index].initial_seed() == 7
+
+
+def test_the_script_runs_outside_the_main_thread(cli):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(cli, *SWING).result()
+        pool.submit(cli, "--load", "nowhere", fails="not a run folder").result()
+    assert Path("run/picture.png").exists()
+
+
+def test_a_caller_gets_its_own_signal_handler_back():
+    def own(*_):
+        pass
+
+    before, during = signal.signal(signal.SIGTERM, own), []
+    console.exit_code(lambda: during.append(signal.getsignal(signal.SIGTERM)))
+    assert signal.signal(signal.SIGTERM, before) is own and during == [signal.default_int_handler]
 
 
 @pytest.mark.parametrize("own_phi", [False, True])
