@@ -58,7 +58,7 @@ def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str
         for goal in goals:
             labels = preparation.labels(agent, goal, stored)  # (states, their rewards)
             if labels is not None and not args.online:
-                fit = agent.fit_reward(*labels)  # w, by a regression: all that a new task needs
+                fit = preparation.fit_goal(agent, *labels)  # agent.fit_reward: w, by a regression, is all it needs
             else:
                 fit, learning = report.learn_online(agent, goal, labels, episodes)
                 results |= learning

@@ -16,6 +16,7 @@ from dispo_runs import evaluation, format1
 from dispo_runs.report import Labels
 from dispo_system.devices import seeded
 from domains.task import Task
+from features import RewardFit
 from settings import PRESETS
 from transitions import Transitions
 
@@ -89,11 +90,25 @@ def obstacle(agent: DiSPO, task: Task, stored: Labels | None, online: bool) -> s
     """Say why the agent cannot be evaluated, if so. The features are fixed, so this is known before training."""
     if online:
         return None
-    for goal in task.goals or [task]:
+    goals = task.goals or [task]
+    constant = []
+    for goal in goals:
         found = labels(agent, goal, stored)
         if found is None:
             return "the data has no rewards to infer a task from; give --reward or --online"
-        if not evaluation.is_a_task(agent, found[1]):
-            return f"the reward of {goal.name} is constant ({found[1][0]:g}) over the data; give --reward or --online"
-        agent.fit_reward(*found)  # a poor fit is warned of now
+        if evaluation.is_a_task(agent, found[1]):
+            agent.fit_reward(*found)  # a poor fit is warned of now
+        else:
+            constant.append(f"the reward of {goal.name} is constant ({found[1][0]:g}) over the data")
+    if len(constant) == len(goals):
+        return f"{constant[0]}; give --reward or --online"
+    for cause in constant:
+        warnings.warn(f"{cause}, so it is played with no aim, and counts as it scores", stacklevel=1)
     return None
+
+
+def fit_goal(agent: DiSPO, states: np.ndarray, rewards: np.ndarray) -> RewardFit:
+    """Fit a reward. One that no state earns gets w = 0, under which any outcome will do, and has no R²."""
+    if evaluation.is_a_task(agent, rewards):
+        return agent.fit_reward(states, rewards)
+    return RewardFit(np.zeros(agent.phi(agent.states[:1]).shape[1]), np.nan)

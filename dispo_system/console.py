@@ -1,12 +1,32 @@
 """Make a script's output survive any console, and end each failure in one line."""
 
 import io
+import re
+import shutil
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
+
+_EXTRAS = {  # what pip is given; the tests hold these to requirements-ogbench.txt and pyproject.toml
+    "ogbench": "--no-deps ogbench==1.2.2 dm_control==1.0.44 mujoco==3.11.0 dm-env==2.0 lxml scipy",
+    "robotics": '"gymnasium-robotics>=1.4" "mujoco<3.17"',
+}
+
+
+def install_hint(extra: str) -> str:
+    """Return the command that adds an extra to the running Python. A bare `pip` may well belong to another."""
+    python = sys.executable
+    if not re.fullmatch(r"[\w./\\:-]+", python):  # a space, say
+        python = f'"{python}"'
+    if find_spec("pip"):
+        return f"{python} -m pip install {_EXTRAS[extra]}"
+    if shutil.which("uv"):  # its environments have no pip
+        return f"uv pip install --python {python} {_EXTRAS[extra]}"
+    return f"{python} -m ensurepip && {python} -m pip install {_EXTRAS[extra]}"
 
 
 def prepare() -> None:

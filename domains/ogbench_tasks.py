@@ -1,7 +1,10 @@
 """OGBench (Park et al., 2025): one model serves a set's five goals, from 0/1 rewards, judged by its own environment."""
 
 import re
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -9,33 +12,72 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from dispo_system.console import install_hint
 from domains import ogbench_data
 from domains.ant import Maze
 from domains.task import StandIn, Task
 
 NAME = re.compile(
     r"(?P<world>(pointmaze|antmaze|humanoidmaze|antsoccer|cube|puzzle)-\w+|scene)"
-    r"-(?P<kind>navigate|stitch|explore|play|noisy)(?P<single>-singletask(-task(?P<goal>[1-5]))?)?(-v0)?"
+    r"-(?P<kind>navigate|stitch|explore|play|noisy)"
+    r"((?P<single>-singletask(-task(?P<goal>[1-5]))?)|-oraclerep)?(-v0)?"  # -oraclerep changes only how a goal is shown
 )
+_SETS = {  # the worlds, and the kinds of data that OGBench publishes for each
+    world: kinds.split()
+    for worlds, kinds in [
+        ("pointmaze-medium pointmaze-large pointmaze-giant pointmaze-teleport", "navigate stitch"),
+        ("antmaze-medium antmaze-large antmaze-teleport", "navigate stitch explore"),
+        ("antmaze-giant antsoccer-arena antsoccer-medium", "navigate stitch"),
+        ("humanoidmaze-medium humanoidmaze-large humanoidmaze-giant", "navigate stitch"),
+        ("cube-single cube-double cube-triple cube-quadruple scene", "play noisy"),
+        ("cube-octuple", "play"),
+        ("puzzle-3x3 puzzle-4x4 puzzle-4x5 puzzle-4x6", "play noisy"),
+    ]
+    for world in worlds.split()
+}
 _idle: dict[str, list[gym.Env]] = {}  # by world; a cube takes over a second to build, so each is used again
+_numpy_lock = threading.Lock()
+
+
+def _check_published(world: str, kind: str) -> None:
+    if world not in _SETS:
+        family = world.partition("-")[0]
+        others = ", ".join(other for other in _SETS if other.startswith(family))
+        raise ValueError(f"OGBench has no set of {world}; it has sets of {others}")
+    if kind not in _SETS[world]:
+        others = ", ".join(f"{world}-{other}" for other in _SETS[world])
+        raise ValueError(f"OGBench has no set {world}-{kind}; it has {others}")
 
 
 def _make(world: str) -> gym.Env:
     """Make the environment with goals that stay put, as in OGBench's single-task ones: a reward needs that."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of a missing display
-            import ogbench  # noqa: F401
-    except ImportError as error:
-        raise ValueError(f"{world} needs OGBench: pip install ogbench") from error
-    if f"{world}-v0" not in gym.registry:
-        raise ValueError(f"OGBench has no environment {world}")
     options: dict[str, Any] = {"terminate_at_goal": False, "disable_env_checker": True}
     if "maze" in world or "soccer" in world:
         options["add_noise_to_goal"] = False
     elif not world.startswith("puzzle"):
         options["permute_blocks"] = False
-    with warnings.catch_warnings(action="ignore"):  # of its spaces' precision
-        return gym.make(f"{world}-v0", **options)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of a missing display, and of its spaces' precision
+            import ogbench  # noqa: F401
+
+            return gym.make(f"{world}-v0", **options)
+    except ImportError as error:
+        raise ValueError(f"{world} needs OGBench: {install_hint('ogbench')}") from error
+    except gym.error.UnregisteredEnv as error:
+        raise ValueError(f"OGBench has no environment {world}") from error
+
+
+@contextmanager
+def _drawing_from(own: np.random.RandomState) -> Iterator[None]:
+    """OGBench draws from NumPy's global generator. Within the block, that one stands for `own`."""
+    with _numpy_lock:  # episodes are stepped on several threads
+        callers = np.random.get_state()
+        np.random.set_state(own.get_state())
+        try:
+            yield
+        finally:
+            own.set_state(np.random.get_state())
+            np.random.set_state(callers)
 
 
 class _Goal(gym.Wrapper):
@@ -47,22 +89,24 @@ class _Goal(gym.Wrapper):
         self.goal = goal
         self.ends = ends
         self.closed = False
+        self._teleports = world.endswith("teleport")  # no other world draws while it steps
+        self._random: np.random.RandomState | None = None  # until a reset gives a seed
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         options = {"task_id": self.goal} | (options or {})
-        if seed is None:
-            return self.env.reset(options=options)
-        state = np.random.get_state()
-        np.random.seed(seed % 2**32)  # OGBench draws from NumPy's global generator
-        self.env.unwrapped.action_space.seed(seed)
-        try:
+        if seed is not None:
+            self._random = np.random.RandomState(seed % 2**32)
+            self.env.unwrapped.action_space.seed(seed)
+        with self._own_draws():
             return self.env.reset(seed=seed, options=options)
-        finally:
-            np.random.set_state(state)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
-        state, _, _, truncated, info = self.env.step(action)
+        with self._own_draws() if self._teleports else nullcontext():
+            state, _, _, truncated, info = self.env.step(action)
         return state, float(info["success"]), self.ends and bool(info["success"]), truncated, info
+
+    def _own_draws(self) -> AbstractContextManager:
+        return nullcontext() if self._random is None else _drawing_from(self._random)
 
     def close(self) -> None:
         if not self.closed:
@@ -110,12 +154,17 @@ def _stand_in(world: str, kind: str) -> StandIn | None:
     return StandIn(name, partial(ogbench_data.record_maze, world, kind, episodes, steps))
 
 
-def task(name: str) -> Task:
-    """Return the set's task, whose `goals` are its five, or the one that a single-task name gives."""
+def task(name: str, stored: bool = False) -> Task:
+    """Return the set's task, whose `goals` are its five, or the one that a single-task name gives.
+
+    A name that is `stored` in a run folder needs only its world: the run had data, whatever it was called.
+    """
     parts = NAME.fullmatch(name)
     assert parts is not None
     world = parts["world"]
     kind = parts["kind"]
+    if not stored:
+        _check_published(world, kind)
     with _Goal(world, 1, ends=False) as env:
         steps = gym.spec(f"{world}-v0").max_episode_steps or 1000
         walls = getattr(env.unwrapped, "maze_map", None)

@@ -11,13 +11,14 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
+from dispo_system.console import install_hint
 from domains.antmaze import goal_reward, goal_scores
 from domains.task import Task
 from transitions import state_parts
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand")
-INSTALL = 'pip install "gymnasium-robotics>=1.4" "mujoco<3.17"'
+INSTALL = install_hint("robotics")
 SAFE_KWARGS = ("maze_map", "reward_type")  # besides any that are plain data
 
 

@@ -14,7 +14,7 @@ import domains
 import transitions
 from dispo_system.checkpoints import FORMAT
 from dispo_system.files import atomic, check_writable
-from domains import registered
+from domains import ogbench_tasks, registered
 from domains.task import D4RLFile, StandIn, Task
 from transitions import Transitions
 
@@ -140,6 +140,8 @@ def task_of(run: dict[str, Any]) -> Task | None:
         return registered.task(spec["id"], spec["kwargs"], spec["steps"], sort_keys)
     if run["env"] and sort_keys and registered.exists(run["env"]):
         return registered.task(run["env"], sort_keys=True)
+    if run["env"] and ogbench_tasks.NAME.fullmatch(run["env"]):
+        return ogbench_tasks.task(run["env"], stored=True)
     return domains.task(run["env"]) if run["env"] else None
 
 

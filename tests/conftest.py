@@ -84,8 +84,9 @@ def minari_dataset(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
 
     def record(name, episodes=3):
-        import minari
-
+        minari = pytest.importorskip("minari")
+        if name.startswith(registered.ROBOTICS):
+            pytest.importorskip("gymnasium_robotics")
         assert registered.exists(name)
         env = minari.DataCollector(gym.make(name, max_episode_steps=20))
         env.action_space.seed(0)

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from diffusers import DDIMScheduler, DDPMScheduler
 
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
 
@@ -42,16 +41,16 @@ def test_samplers_recover_a_mixture_from_its_score(ddpm):
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize(("predict", "their_name"), [("x0", "sample"), ("noise", "epsilon")])
-@pytest.mark.parametrize("scheduler", [DDIMScheduler, DDPMScheduler])
+@pytest.mark.parametrize("scheduler", ["DDIMScheduler", "DDPMScheduler"])
 def test_every_step_agrees_with_diffusers(schedule, predict, their_name, scheduler):
-    theirs = scheduler(
+    theirs = getattr(pytest.importorskip("diffusers"), scheduler)(
         beta_schedule=schedule, prediction_type=their_name, clip_sample=False, timestep_spacing="trailing"
     )
     theirs.set_timesteps(20)
     net, c, seen = MLP(3, 2, 16), torch.randn(5, 2), []
     net.register_forward_hook(lambda _, inputs, output: seen.append((inputs[0], inputs[1], output)))
     torch.manual_seed(1)
-    last = Diffusion(net, SCHEDULES[schedule](), predict).sample(c, 20, ddpm=scheduler is DDPMScheduler)
+    last = Diffusion(net, SCHEDULES[schedule](), predict).sample(c, 20, ddpm=scheduler == "DDPMScheduler")
 
     torch.manual_seed(1)
     torch.randn(5, 3)  # the first draw, so that both samplers go on to add the same noise

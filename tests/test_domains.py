@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env
 import domains
 import transitions
 from dispo_runs import evaluation
+from dispo_system.console import install_hint
 from domains import antmaze, arm, hopper, kitchen, sources
 
 
@@ -91,6 +92,7 @@ def test_the_arms_data_holds_every_phase_and_never_a_whole_task(name):
 
 
 def test_the_kitchens_reward_is_the_simulators_own():
+    pytest.importorskip("gymnasium_robotics")
     env = kitchen.simulator()
     s = kitchen.demonstrate(env, ["slide"], seed=0)[-1][2]
     _, paid, *_ = env.step(np.zeros(9))
@@ -98,6 +100,7 @@ def test_the_kitchens_reward_is_the_simulators_own():
 
 
 def test_kitchens_of_one_batch_share_no_state():
+    pytest.importorskip("gymnasium_robotics")
     first, second = domains.make("kitchen-mixed"), domains.make("kitchen-mixed")
     start = [env.reset(seed=0)[0] for env in (first, second)]
     moved = first.step(np.ones(9))[0]
@@ -120,7 +123,9 @@ def test_both_kitchen_layouts(width, positions):
 
 
 def test_the_kitchen_says_what_to_install(monkeypatch, cli):
+    pytest.importorskip("gymnasium_robotics")
+    hint = install_hint("robotics")
     monkeypatch.setattr(mujoco, "__version__", "3.17.0")
-    cli("--env", "kitchen-mixed", fails='does not run on MuJoCo 3.17.0: pip install "gymnasium-robotics')
+    cli("--env", "kitchen-mixed", fails=f"does not run on MuJoCo 3.17.0: {hint}")
     monkeypatch.setitem(sys.modules, "gymnasium_robotics", None)
-    cli("--env", "kitchen-mixed", fails="needs Gymnasium-Robotics: pip install")
+    cli("--env", "kitchen-mixed", fails=f"needs Gymnasium-Robotics: {hint}")

@@ -81,9 +81,8 @@ def test_a_users_own_modules_break_nothing():
 
 
 def test_a_wheel_holds_every_released_module(tmp_path):
-    from hatchling.builders.wheel import WheelBuilder
-
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    builders = pytest.importorskip("hatchling.builders.wheel")
+    (wheel,) = builders.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     files = set(zipfile.ZipFile(wheel).namelist())
     for module in [name.replace(".", "/") for name in RELEASED if not name.startswith("experiments")]:
         assert {f"{module}.py", f"{module}/__init__.py"} & files, module
