@@ -8,10 +8,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from conftest import ROOT, TINY, TINY_FLAGS, Elsewhere, wander
+from simulated_gpu import simulated_gpu
 from test_recordings import clean
 
 import features
@@ -19,6 +21,7 @@ import train_d4rl
 from dispo import DiSPO
 from dispo_runs import custom_tasks, plots, preparation, run_folder
 from dispo_system import console, devices
+from settings import PRESETS
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
 SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *TINY_FLAGS]
@@ -85,6 +88,28 @@ def test_seeding_starts_cuda_and_reaches_the_gpu_that_is_meant(monkeypatch, name
     with devices.seeded(3, torch.device(name)):
         assert (generators[index].initial_seed(), generators[1 - index].initial_seed()) == (3, 7)
     assert generators[index].initial_seed() == 7
+
+
+def test_the_simulated_gpu_is_strict():
+    with simulated_gpu() as gpu:
+        x = torch.tensor([1.0, 2.0], device=gpu)
+        assert (x @ x).item() == 5
+        for slip in (lambda: x + torch.ones(2), lambda: torch.ones(2)[x > 1], x.double, x.numpy):
+            with pytest.raises((AssertionError, TypeError, RuntimeError), match="mixes|indices|float64|numpy"):
+                slip()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, monkeypatch, preset):
+    """The trial, training, the checkpoint, inference, acting and the picture. The two draw from one generator."""
+    monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)  # the simulated GPU is slow
+    command = [*SWING, "bfloat16=false", "plan_steps=1", "action_steps=1", "--steps", 2, "--preset", preset]
+    cli(*command, "--device", "cpu", "--out", "cpu")
+    with simulated_gpu() as gpu:
+        cli(*command, "--device", gpu, "--out", "gpu")
+        assert DiSPO.load("gpu", gpu).states.is_meta
+    torch.testing.assert_close(DiSPO.load("gpu").state_dict(), DiSPO.load("cpu").state_dict())
+    assert Path("gpu/picture.png").exists()
 
 
 def test_the_script_runs_outside_the_main_thread(cli):
