@@ -30,7 +30,7 @@ def import_robotics(name: str) -> None:
     except ImportError as error:
         raise ValueError(f"{name} needs Gymnasium-Robotics: {INSTALL}") from error
     version = tuple(int(part) for part in mujoco.__version__.split(".")[:2])
-    if version >= (3, 17) and not name.startswith(MAZES):
+    if version >= (3, 12) and not name.startswith(MAZES):
         raise ValueError(f"{name} does not run on MuJoCo {mujoco.__version__}: {INSTALL}")
 
 

@@ -125,7 +125,7 @@ def test_both_kitchen_layouts(width, positions):
 def test_the_kitchen_says_what_to_install(monkeypatch, cli):
     pytest.importorskip("gymnasium_robotics")
     hint = install_hint("robotics")
-    monkeypatch.setattr(mujoco, "__version__", "3.17.0")
-    cli("--env", "kitchen-mixed", fails=f"does not run on MuJoCo 3.17.0: {hint}")
+    monkeypatch.setattr(mujoco, "__version__", "3.12.0")
+    cli("--env", "kitchen-mixed", fails=f"does not run on MuJoCo 3.12.0: {hint}")
     monkeypatch.setitem(sys.modules, "gymnasium_robotics", None)
     cli("--env", "kitchen-mixed", fails=f"needs Gymnasium-Robotics: {hint}")

@@ -125,7 +125,7 @@ def test_a_hint_runs_the_pip_of_this_very_python(tmp_path):
     shutil.copy(ROOT / "dispo_system/console.py", ".")
     hint = subprocess.check_output([python, "-c", "import console; print(console.install_hint('robotics'))"], text=True)
     given = subprocess.check_output(hint.strip(), shell=True, text=True).splitlines()
-    assert given == [str(python), "install", "gymnasium-robotics>=1.4", "mujoco<3.17"]
+    assert given == [str(python), "install", "gymnasium-robotics>=1.4", "mujoco<3.12"]
 
 
 @pytest.mark.parametrize(

@@ -103,6 +103,7 @@ def test_the_simulated_gpu_is_strict():
 def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, monkeypatch, preset):
     """The trial, training, the checkpoint, inference, acting and the picture. The two draw from one generator."""
     monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)  # the simulated GPU is slow
+    monkeypatch.setattr(preparation, "PRESETS", {preset: PRESETS[preset]})  # so one trial is enough
     command = [*SWING, "bfloat16=false", "plan_steps=1", "action_steps=1", "--steps", 2, "--preset", preset]
     cli(*command, "--device", "cpu", "--out", "cpu")
     with simulated_gpu() as gpu:
