@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -35,10 +36,16 @@ def swing(isolated):
 @pytest.fixture
 def gpus(monkeypatch):
     """Claim both kinds of GPU, and give the real trial the processor in their place. Returns the names tried."""
-    trial, tried = preparation._try, []
+    trial, has_cuda, tried = preparation._try, torch.cuda.is_available, []
+
+    def on_the_processor(name):
+        tried.append(name)
+        with mock.patch("torch.cuda.is_available", has_cuda):  # or a CUDA build's optimiser would look for the driver
+            trial("cpu")
+
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(preparation, "_try", lambda name: tried.append(name) or trial("cpu"))
+    monkeypatch.setattr(preparation, "_try", on_the_processor)
     return tried
 
 
