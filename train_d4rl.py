@@ -58,7 +58,7 @@ def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str
         for goal in goals:
             labels = preparation.labels(agent, goal, stored)  # (states, their rewards)
             if labels is not None and not args.online:
-                fit = agent.fit_reward(*labels)  # w, by a regression: all that a new task needs
+                fit = preparation.fit_goal(agent, *labels)  # agent.fit_reward: w, by a regression, is all it needs
             else:
                 fit, learning = report.learn_online(agent, goal, labels, episodes)
                 results |= learning
@@ -101,7 +101,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--episodes", type=int, metavar="N", help="episodes to evaluate (default: 100, or 20 with --load; 0 skips)")
     add("--preset", choices=settings.PRESETS, help="cpu (default): our recipe; plain: the paper's; paper: at full size")
     add("--planner", choices=settings.CHOICES["planner"], help="how to choose an outcome (default: the preset's)")
-    add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: a GPU if there is one)")
+    add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: cuda if it works, else cpu)")
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see dispo.Config")
     add("--load", type=_path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
     add("--online", action="store_true", help="learn w from the rewards met while acting, with no labelled states")

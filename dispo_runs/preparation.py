@@ -1,7 +1,10 @@
 """What is settled before any training: the device, the settings, and whether the task can be inferred at all."""
 
+import re
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -12,39 +15,54 @@ from dispo import Config, DiSPO, PaperDiSPO
 from dispo_legacy import runs
 from dispo_runs import evaluation
 from dispo_runs.report import Labels
+from dispo_system.devices import seeded
 from domains.task import Task
+from features import RewardFit
 from settings import PRESETS
 from transitions import Transitions
 
 
 def _try(device: str) -> None:
     """Make a whole update and an action with each preset, in miniature. A device may lack any one operator."""
+    torch.ones(1, device=device).item()  # a device that is absent fails at once
     walk = np.random.default_rng(0).normal(size=(41, 2)).cumsum(0)
     data = transitions.from_arrays(walk[:-1], np.diff(walk, axis=0), walk[1:])
     for preset in PRESETS.values():
-        small = replace(preset, width=8, batch=4, steps=1, backup_steps=2, plan_steps=2, action_steps=1)
+        # The U-Net normalises in 8 groups, and each needs several units.
+        small = replace(preset, width=32, batch=4, steps=1, backup_steps=2, plan_steps=2, action_steps=1)
         agent = DiSPO(data, small).to(device)
         list(agent.train_steps(data))
-        with torch.random.fork_rng(devices=[]):
-            agent.act(walk[0], np.ones(len(agent.space.basis)))
+        with seeded(0, torch.device(device)), warnings.catch_warnings(action="ignore"):  # a poor fit is no matter
+            action = agent.act(walk[0], agent.infer_task(walk, walk[:, 0]))
+        if not np.isfinite(action).all():
+            raise FloatingPointError("it computed NaN")
+
+
+def _fault(device: str) -> str | None:
+    """Say in a line why the device fails its trial, if it does."""
+    try:
+        _try(device)
+    except Exception as error:  # each backend fails in its own way
+        first_sentence = re.split(r"\n|\. ", str(error).strip())[0]
+        return shorten(first_sentence, 150) or type(error).__name__
+    return None
 
 
 def pick_device(name: str) -> str:
-    """Return a device on which DiSPO works. "auto" takes a GPU only if it does."""
-    if name == "auto":
-        gpus = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-        for gpu in [gpu for gpu, present in gpus.items() if present]:
-            try:
-                return pick_device(gpu)
-            except ValueError as error:
-                print(f"Falling back to the CPU, since {gpu} failed a trial: {error.__cause__!r:.150}")
+    """Return a device on which DiSPO works. "auto" takes CUDA if it does, and else the CPU.
+
+    It never takes MPS, where nets this small may well be slower.
+    """
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return "cpu"
-    if name != "cpu":
-        try:
-            _try(name)
-        except Exception as error:  # each backend fails in its own way
-            raise ValueError(f"--device {name} is not available here; try --device cpu") from error
-    return name
+    device = "cuda" if name == "auto" else name
+    fault = _fault(device)
+    if fault is None:
+        return device
+    if name != "auto":
+        raise ValueError(f"--device {name} is not available here ({fault}); try --device cpu")
+    print(f"Falling back to the CPU, since cuda failed a trial: {fault}")
+    return "cpu"
 
 
 def describe_run(
@@ -84,11 +102,25 @@ def obstacle(agent: DiSPO, task: Task, stored: Labels | None, online: bool) -> s
     """Say why the agent cannot be evaluated, if so. The features are fixed, so this is known before training."""
     if online:
         return None
-    for goal in task.goals or [task]:
+    goals = task.goals or [task]
+    constant = []
+    for goal in goals:
         found = labels(agent, goal, stored)
         if found is None:
             return "the data has no rewards to infer a task from; give --reward or --online"
-        if not evaluation.is_a_task(agent, found[1]):
-            return f"the reward of {goal.name} is constant ({found[1][0]:g}) over the data; give --reward or --online"
-        agent.fit_reward(*found)  # a poor fit is warned of now
+        if evaluation.is_a_task(agent, found[1]):
+            agent.fit_reward(*found)  # a poor fit is warned of now
+        else:
+            constant.append(f"the reward of {goal.name} is constant ({found[1][0]:g}) over the data")
+    if len(constant) == len(goals):
+        return f"{constant[0]}; give --reward or --online"
+    for cause in constant:
+        warnings.warn(f"{cause}, so it is played with no aim, and counts as it scores", stacklevel=1)
     return None
+
+
+def fit_goal(agent: DiSPO, states: np.ndarray, rewards: np.ndarray) -> RewardFit:
+    """Fit a reward. One that no state earns gets w = 0, under which any outcome will do, and has no R²."""
+    if evaluation.is_a_task(agent, rewards):
+        return agent.fit_reward(states, rewards)
+    return RewardFit(np.zeros(agent.phi(agent.states[:1]).shape[1]), np.nan)

@@ -11,13 +11,14 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
+from dispo_system.console import install_hint
 from domains.antmaze import goal_reward, goal_scores
 from domains.task import Task
 from transitions import state_parts
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand")
-INSTALL = 'pip install "gymnasium-robotics>=1.4" "mujoco<3.17"'
+INSTALL = install_hint("robotics")
 SAFE_KWARGS = ("maze_map", "reward_type")  # besides any that are plain data
 
 
@@ -29,7 +30,7 @@ def import_robotics(name: str) -> None:
     except ImportError as error:
         raise ValueError(f"{name} needs Gymnasium-Robotics: {INSTALL}") from error
     version = tuple(int(part) for part in mujoco.__version__.split(".")[:2])
-    if version >= (3, 17) and not name.startswith(MAZES):
+    if version >= (3, 12) and not name.startswith(MAZES):
         raise ValueError(f"{name} does not run on MuJoCo {mujoco.__version__}: {INSTALL}")
 
 

@@ -107,9 +107,8 @@ def test_a_users_own_modules_break_nothing():
 
 
 def test_a_wheel_holds_every_released_module(tmp_path):
-    from hatchling.builders.wheel import WheelBuilder
-
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    builders = pytest.importorskip("hatchling.builders.wheel")
+    (wheel,) = builders.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall("installed")
     modules = {name for name, _ in RELEASED if not name.startswith("experiments")}
     program = f"""
