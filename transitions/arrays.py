@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from transitions import keys, layouts, resets
-from transitions.columns import checked, is_discrete, numbers, warn_of_rounding
+from transitions import alignment, keys, layouts, resets
+from transitions.columns import bridge_gaps, checked, is_discrete, numbers, warn_of_rounding
 from transitions.dataset import Transitions
 
 Columns = dict[str, np.ndarray]
+_MANY_GAPS = 0.1  # of the rows; with more missing readings than this, the rest may be no fair sample
 
 
 def from_arrays(
@@ -28,40 +29,96 @@ def from_arrays(
 
 def assemble(columns: dict[str, Any]) -> Transitions:
     """Do the same for columns by name. Those of `keys.FLAGS` and "episodes" may say where episodes end."""
+    return from_pieces([layouts.Piece("", columns)])
+
+
+def from_pieces(pieces: list[layouts.Piece]) -> Transitions:
+    """Do the same for a list of episodes, or of longer recordings, that have the same keys."""
+    columns = pieces[0].columns
     keys.require({name: name for name in columns}, list(columns))
-    names = (*keys.COLUMNS, *keys.FLAGS, "episodes")
-    given = {name: np.atleast_1d(numbers(name, columns[name])) for name in names if name in columns}
-    table, last, blank = layouts.as_table(given)
+    names = [name for name in (*keys.COLUMNS, *keys.FLAGS, "discounts", "lengths", "episodes") if name in columns]
+    pieces = [
+        piece._replace(columns={name: np.atleast_1d(numbers(name, piece.columns[name])) for name in names})
+        for piece in pieces
+    ]
+    saved, last, blank = layouts.end_to_end(pieces)
+    table, gaps = bridge_gaps(saved)
     c = checked(table)
     warn_of_rounding(table["observations"])
 
-    terminals, timeouts, boundary = _flags(c, last)
+    # Where the file says exactly where its episodes end, no reset is guessed at.
+    marks = [c[name] != 0 for name in ("lasts", "finals") if name in c]
+    last = np.any([last, *marks], 0)
+    paired = "next_observations" in c
+    exact = bool(marks) or all(piece.is_episode for piece in pieces) or (paired and len(pieces) > 1)
+    terminals, timeouts, boundary = _flags(c, last, exact)
+
     s = c["observations"]
-    if "next_observations" in c:
+    gap = {name: gaps.get(name, np.zeros(len(s), bool)) for name in keys.COLUMNS[:3]}
+    if paired:
         s_next = c["next_observations"]
-        unknown = np.zeros(len(s), bool)  # rows whose s' is not what followed
+        unknown = gap["next_observations"] & (last | terminals | timeouts)  # rows whose s' is not what followed
         if blank:
-            unknown = last & ~s_next.any(1)
+            unknown |= last & ~s_next.any(1)
         apart = np.append((s_next[:-1] != s[1:]).any(1), True)  # the next row surely starts anew
+        if exact and apart[last].mean() > 0.5:  # an episode may start where the last one stopped, by chance
+            apart |= last
     else:
         s_next = np.roll(s, -1, 0)
+        gap["next_observations"] = np.roll(gap["observations"], -1)
         unknown = last | np.append(resets.recorded_resets(s, columns), True)
         apart = unknown.copy()
     data = Transitions(s, c["actions"], s_next, terminals, c.get("rewards"), discrete=is_discrete(table["actions"]))
+    unseen = gap["observations"] | gap["next_observations"]
 
     if not (terminals | timeouts).any():
         timeouts = boundary
     data, timeouts = _flags_on_last_rows(data, timeouts, apart, last)
-    spans, idle, terminals = _find_resets(data, timeouts, apart, last)
+    spans, idle, terminals = _find_resets(data, timeouts, apart, last | unseen, exact)
     unknown |= spans | (boundary & ~apart & ~terminals)
     unknown &= ~idle
-    data = _pass_back(replace(data, terminals=terminals), unknown, apart)
-    dropped = {"blank": blank, "with no successor": int(unknown.sum()), "after an end": int(idle.sum())}
-    data = replace(data, dropped={cause: count for cause, count in dropped.items() if count})
-    keep = ~unknown & ~idle
+    data = replace(data, terminals=terminals)
+
+    late = False
+    passed = _pass_back(data, unknown, apart)
+    if not paired:
+        passed, late = _align(passed, saved, unknown | idle, unseen | gap["actions"])
+    missing = np.any([unseen, np.roll(gap["actions"], -late), *(gaps[name] for name in gaps if name not in gap)], 0)
+    missing &= ~unknown & ~idle
+    if missing.mean() > _MANY_GAPS:
+        name = max(gaps, key=lambda name: gaps[name].sum())
+        where = f"in {gaps[name].sum():,} of its {len(s):,} rows, first in row {gaps[name].argmax()}"
+        raise ValueError(f"{name!r} holds NaN or infinity {where}; that is too many to drop")
+
+    unpaired = "that begin an episode, for each action lay beside the state it led to" if late else "with no successor"
+    dropped = {
+        "blank": blank,
+        unpaired: unknown.sum(),
+        "after an end": idle.sum(),
+        "with NaN or infinity": missing.sum(),
+    }
+    data = replace(passed, dropped={cause: int(count) for cause, count in dropped.items() if count})
+    keep = ~unknown & ~idle & ~missing
     if not keep.any():
         raise ValueError("it holds no transition: no row has a successor")
     return data if keep.all() else data[keep]
+
+
+def _align(data: Transitions, saved: Columns, lasts: np.ndarray, gaps: np.ndarray) -> tuple[Transitions, bool]:
+    """Give each step its own action and reward, in a file with no s'. Also say whether the actions were a row late."""
+    firsts = np.roll(lasts, 1) & ~lasts
+    dummy_first = firsts.any() and alignment.are_dummies(saved["actions"], firsts)
+    dummy_last = alignment.are_dummies(saved["actions"], lasts)
+    dm_env_keys = bool(saved.keys() & {"discounts", "finals"}) and not dummy_last
+    late = alignment.is_late(data.observations, data.actions, ~lasts & ~gaps, bool(dummy_first), dm_env_keys)
+    if late:
+        data = replace(data, actions=np.roll(data.actions, -1, 0))
+    if "rewards" in saved and (late or dummy_last or "finals" in saved):  # then no reward needs passing back
+        rewards = saved["rewards"].astype(np.float32).ravel()
+        unpaid = alignment.blank(rewards)
+        on_arrival = late or (unpaid[firsts].all() and not unpaid[lasts].all())  # DreamerV3's rewards alone are late
+        data = replace(data, rewards=np.roll(rewards, -1) if on_arrival else rewards)
+    return data, late
 
 
 def _lengths(over: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -71,7 +128,7 @@ def _lengths(over: np.ndarray, last: np.ndarray) -> np.ndarray:
     return rows - np.maximum.accumulate(starts) + 1
 
 
-def _flags(c: Columns, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _flags(c: Columns, last: np.ndarray, exact: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the true ends, the cuts, and the rows after which the file says that a new episode starts."""
     none = np.zeros(len(last), bool)
     flag = {name: c[name] != 0 for name in keys.FLAGS if name in c}
@@ -80,6 +137,15 @@ def _flags(c: Columns, last: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
             raise ValueError(f"the flags read as {name!r} hold more than two values; save them as 0 and 1")
     if "alive" in flag:
         flag.setdefault("terminals", ~flag["alive"])
+    if "discounts" in c and not flag.keys() & {"terminals", "dones"}:
+        flag["terminals"] = c["discounts"] == 0
+        if "finals" in flag and alignment.blank(c["actions"])[last].all():  # a dummy row's discount means nothing
+            flag["terminals"] = np.roll(flag["terminals"] & ~last, 1)
+    if exact:  # a flag that stays set to the episode's end, as one of success does, is a single end
+        for name in flag.keys() & {"terminals", "timeouts", "dones"}:
+            stop = np.flatnonzero(last | ~flag[name])  # where each run of flags is over
+            reaches = stop[np.searchsorted(stop, np.arange(len(last)))]
+            flag[name] = flag[name] & (last | ~flag[name][reaches])
     terminals = flag.get("terminals", none)
     timeouts = flag.get("timeouts", none)
     dones = flag.get("dones", none)
@@ -129,7 +195,7 @@ def _flags_on_last_rows(
 
 
 def _find_resets(
-    data: Transitions, timeouts: np.ndarray, apart: np.ndarray, last: np.ndarray
+    data: Transitions, timeouts: np.ndarray, apart: np.ndarray, last: np.ndarray, exact: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows whose s' is another episode's start, the rows that come after an end, and the true ends."""
     s, s_next, terminals = data.observations, data.next_observations, data.terminals
@@ -156,7 +222,7 @@ def _find_resets(
         elif delay == 1:  # Gymnasium's vector environments spend a step on the reset
             idle = idle | np.append(False, joined[:-1])
 
-    if not (apart & ~last).any():  # nothing in the file marks resets exactly
+    if not exact and not (apart & ~last).any():  # nothing in the file marks resets exactly
         lengths = _lengths(flagged, last)[flagged]
         complete = (spans.any() or idle.any()) and len(lengths) > 2 and np.ptp(lengths) <= 1
         if not complete:  # episodes of one length leave no room for an unflagged reset

@@ -49,6 +49,26 @@ def checked(columns: dict[str, Any]) -> dict[str, np.ndarray]:
     return result
 
 
+def bridge_gaps(table: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the table with a number in place of each missing reading, and each column's rows that had one.
+
+    Those rows are dropped in the end. Until then they hold their place, so that the others keep their neighbours.
+    """
+    bridged, gaps = dict(table), {}
+    for name, x in table.items():
+        missing = ~(np.abs(x) <= np.finfo(np.float32).max)
+        if name == "rewards" or not missing.any() or missing.all(0).any():  # `checked` refuses a column with no reading
+            continue
+        gaps[name] = missing.reshape(len(x), -1).any(1)
+        if name in WIDE:
+            rows = np.indices(x.shape)[0]
+            latest = np.maximum.accumulate(np.where(missing, missing.argmin(0), rows))
+            bridged[name] = np.take_along_axis(x, latest, 0)
+        else:
+            bridged[name] = np.where(missing, np.median(x[~missing]), x)
+    return bridged, gaps
+
+
 def warn_of_rounding(states: np.ndarray) -> None:
     """Say which columns lie so far from zero that float32 cannot hold their steps."""
     s = states.reshape(len(states), -1)[:100_000].astype(np.float64)

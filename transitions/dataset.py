@@ -1,6 +1,8 @@
 """The dataset type."""
 
 import hashlib
+import warnings
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -61,3 +63,31 @@ class Transitions:
         for column in (self.observations, self.actions, self.next_observations, self.terminals):
             sha.update(np.ascontiguousarray(column).data)
         return sha.hexdigest()[:12]
+
+
+def joined(named: list[tuple[str, Transitions]]) -> Transitions:
+    """Put datasets of one world end to end. Their names serve for a refusal."""
+    if not named:
+        raise ValueError("no dataset was given")
+    parts = [part for _, part in named]
+    if len(parts) == 1:
+        return parts[0]
+    widths = {(part.observations.shape[1], part.actions.shape[1]): name for name, part in named}
+    if len(widths) > 1:
+        found = ", and ".join(f"{name} has {S} and {A}" for (S, A), name in widths.items())
+        raise ValueError(f"these datasets cannot be joined, for their states and actions differ in width: {found}")
+    specs = [part.env_spec for part in parts if part.env_spec]
+    if any((spec["id"], spec["kwargs"]) != (specs[0]["id"], specs[0]["kwargs"]) for spec in specs):
+        warnings.warn(f"these datasets name different simulators; the first, {specs[0]['id']}, is kept", stacklevel=2)
+
+    rewards = [np.full(len(part), np.nan, np.float32) if part.rewards is None else part.rewards for part in parts]
+    return Transitions(
+        np.concatenate([part.observations for part in parts]),
+        np.concatenate([part.actions for part in parts]),
+        np.concatenate([part.next_observations for part in parts]),
+        np.concatenate([part.terminals for part in parts]),
+        np.concatenate(rewards) if any(part.rewards is not None for part in parts) else None,
+        specs[0] if specs else {},
+        all(part.discrete for part in parts),
+        dict(sum((Counter(part.dropped) for part in parts), Counter())),
+    )

@@ -1,4 +1,4 @@
-"""Read D4RL, Minari, OGBench and plain .npz files, and tell any other what it is. No reader loads a pickle."""
+"""Open HDF5 and .npz files, and folders of them, and tell any other file what it is. No reader loads a pickle."""
 
 import math
 import os
@@ -6,6 +6,9 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,31 +16,38 @@ from typing import Any
 import h5py
 import numpy as np
 
-from transitions import keys
-from transitions.arrays import assemble
-from transitions.dataset import Transitions
-from transitions.minari_format import in_cache, read_env_spec, read_order, state_parts
+from transitions import episodes
+from transitions.arrays import from_pieces
+from transitions.dataset import Transitions, joined
+from transitions.layouts import Piece
+from transitions.minari_format import in_cache, read_env_spec, read_order
 
 _SAVE = "numpy.savez('data.npz', observations=..., actions=..., terminals=..., timeouts=...)"
+_SUFFIXES = (".npz", ".h5", ".hdf5", ".hdf")  # of the files that are read from a folder
 
 
-def load(path: str | os.PathLike) -> Transitions:
-    """Read a dataset, whatever its extension, or a Minari id. A fault is one line that names the file and the cause."""
+def load(path: str | os.PathLike | Sequence[str | os.PathLike]) -> Transitions:
+    """Read a file, whatever its extension, a folder of them or a Minari id, or join a list of those.
+
+    A fault is one line that names the file and the cause.
+    """
+    if not isinstance(path, str | os.PathLike):
+        return joined([(str(one), load(one)) for one in path])
     path = Path(path).expanduser()
     if not path.exists() and in_cache(str(path)).is_dir():
         path = in_cache(str(path))
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file or folder, nor a dataset in Minari's cache")
-    try:
+    with _blamed_on(path):
         if path.is_dir():
-            return read_hdf5(_main_file(path))
-        with path.open("rb") as file:
-            head = file.read(2048)
-        if head.startswith(b"PK"):
-            return read_npz(path)
-        if h5py.is_hdf5(path):
-            return read_hdf5(path)
-        raise ValueError(what_else(head))
+            return _read_folder(path)
+        return read_hdf5(path) if _is_hdf5(path) else read_npz(path)
+
+
+@contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    try:
+        yield
     except PermissionError as error:
         raise ValueError(f"{path}: no permission to read it") from error
     except (OSError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
@@ -46,21 +56,53 @@ def load(path: str | os.PathLike) -> Transitions:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _main_file(folder: Path) -> Path:
+def _is_hdf5(path: Path) -> bool:
+    """Tell the two kinds of file apart, and refuse any other."""
+    with path.open("rb") as file:
+        head = file.read(2048)
+    if not head.startswith(b"PK") and not h5py.is_hdf5(path):
+        raise ValueError(what_else(head))
+    return not head.startswith(b"PK")
+
+
+def _read_folder(folder: Path) -> Transitions:
     for file in (folder / "data/main_data.hdf5", folder / "main_data.hdf5"):
         if file.is_file():
-            return file
-    files = [file for file in folder.rglob("*") if file.is_file()]
-    for suffix, kind in [(".arrow", "Arrow"), (".parquet", "Parquet")]:
-        if any(file.suffix == suffix for file in files):
-            raise ValueError(
-                f"this folder holds {kind} files, and Minari is read only as HDF5; load the episodes with "
-                f"minari.load_dataset or pyarrow, join them with numpy.concatenate, then {_SAVE}"
-            )
-    raise ValueError(
-        f"this is a folder of {len(files)} files, with no Minari data/main_data.hdf5; if they are episodes, "
-        f"join them with numpy.concatenate and flag each last row, then {_SAVE}"
-    )
+            return read_hdf5(file)
+    inside = [file.relative_to(folder) for file in folder.rglob("*") if file.is_file()]
+    inside = [name for name in inside if not any(part.startswith(".") for part in name.parts)]
+    names = [name for name in inside if name.suffix.lower() in _SUFFIXES]
+    if any(name.name == "main_data.hdf5" for name in names):
+        raise ValueError("this folder holds whole Minari datasets; name each one that is to be read")
+    if not names:
+        for suffix, kind in [(".arrow", "Arrow"), (".parquet", "Parquet")]:
+            if any(name.suffix == suffix for name in inside):
+                raise ValueError(
+                    f"this folder holds {kind} files, and Minari is read only as HDF5; load the episodes with "
+                    f"minari.load_dataset or pyarrow, and save each with {_SAVE}"
+                )
+        raise ValueError(
+            f"this is a folder of {len(inside)} files, with no .npz or HDF5 file and no Minari dataset; "
+            f"if they are episodes, save each with {_SAVE}"
+        )
+
+    pieces: list[Piece] = []
+    strays = []
+    held = _Held()
+    for name in sorted(names, key=lambda name: episodes.in_order(name.as_posix())):
+        with _blamed_on(name):
+            read = _hdf5_pieces if _is_hdf5(folder / name) else _npz_pieces
+            try:
+                pieces += read(folder / name, held, name.with_suffix("").as_posix())
+            except episodes.NoRecording as error:
+                strays.append(f"{name}: {error}")
+    if not pieces:
+        raise ValueError(strays[0])
+    if strays:
+        warnings.warn(
+            f"{len(strays)} file(s) in {folder} are no recordings, and were left out. {strays[0]}", stacklevel=2
+        )
+    return _from_file(pieces)
 
 
 def what_else(head: bytes) -> str:
@@ -100,88 +142,110 @@ def check_memory(shapes: list[tuple[int, ...]]) -> None:
             raise ValueError(f"it declares rows that need {need / 1e9:,.0f} GB of memory; there is {have / 1e9:.0f} GB")
 
 
-def _declared_shape(archive: Any, key: str) -> tuple[int, ...]:
-    with archive.zip.open(key + ".npy") as member:
-        old = np.lib.format.read_magic(member) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = read_header(member)
-    if dtype.hasobject:
-        raise ValueError(f"{key!r} is pickled, and pickles are never loaded; save it as an array of numbers")
-    return shape
+class _Held:
+    """Count the numbers that have been read, so that many small arrays are refused as one large one is."""
+
+    def __init__(self) -> None:
+        self.numbers = 0
+
+    def add(self, shape: tuple[int, ...]) -> None:
+        self.numbers += math.prod(shape)
+        check_memory([(self.numbers,)])
 
 
-def read_npz(path: Path) -> Transitions:
+def _npz_pieces(path: Path, held: _Held, name: str = "") -> list[Piece]:
+    def shape(key: str) -> tuple[int, ...]:
+        with archive.zip.open(key + ".npy") as member:
+            old = np.lib.format.read_magic(member) == (1, 0)
+            read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            declared, _, dtype = read_header(member)
+        if dtype.hasobject:
+            raise ValueError(f"{key!r} is pickled, and pickles are never loaded; save it as an array of numbers")
+        check_memory([declared])
+        return declared
+
+    def array(key: str) -> np.ndarray:
+        held.add(shape(key))
+        return archive[key]
+
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         if any(key.endswith("data.pkl") for key in archive.files):
             raise ValueError(f"this is a PyTorch file; read it with torch.load, then {_SAVE}")
-        chosen = keys.choose(archive.files)
-        check_memory([_declared_shape(archive, key) for key in chosen.values()])
-        keys.require(chosen, archive.files)
-        keys.warn_of_unread(chosen, archive.files)
-        return _from_file({name: archive[key] for name, key in chosen.items()})
+        return list(episodes.read(archive.files, shape, array, lambda *_: None, name))
+
+
+def _group_pieces(group: h5py.Group, held: _Held, name: str, metadata: Path | None) -> list[Piece]:
+    def shape(key: str) -> tuple[int, ...]:
+        return group[key].shape or ()
+
+    def array(key: str) -> np.ndarray:
+        dataset = group[key]
+        held.add(dataset.shape or ())
+        return np.asarray(dataset[()])
+
+    def order(column: str, key: str) -> Any:
+        """Minari's metadata gives the order of a state's parts. Other files, such as ManiSkill's, may keep it."""
+        space = "action_space" if column == "actions" else "observation_space"
+        return (metadata and read_order(metadata, space)) or group[key]
+
+    links: list[str] = []
+    group.visit_links(links.append)
+    paths = [key for key in links if isinstance(group.get(key), h5py.Dataset)]
+    return list(episodes.read(paths, shape, array, order, name))
+
+
+def _hdf5_pieces(path: Path, held: _Held, name: str = "") -> list[Piece]:
+    with h5py.File(path, "r") as file:
+        return _group_pieces(file, held, name, path.with_name("metadata.json"))
+
+
+def read_npz(path: Path) -> Transitions:
+    return _from_file(_npz_pieces(path, _Held()))
 
 
 def read_hdf5(path: Path) -> Transitions:
-    with h5py.File(path, "r") as file:
-        episodes = [name for name in file if re.fullmatch(r"episode_\d+", name)]
-        if episodes:
-            metadata = path.with_name("metadata.json")
-            episodes.sort(key=lambda name: int(name.removeprefix("episode_")))
-            data = read_minari([file[name] for name in episodes], metadata)
-            return replace(data, env_spec=read_env_spec(metadata))
-        found: list[str] = []
-        file.visit_links(found.append)
-        found = [key for key in found if isinstance(file.get(key), h5py.Dataset)]
-        chosen = keys.choose(found)
-        keys.require(chosen, found)
-        keys.warn_of_unread(chosen, found)
-        check_memory([file[key].shape or () for key in chosen.values()])
-        return _from_file({name: file[key][()] for name, key in chosen.items()})
-
-
-def _from_file(columns: dict[str, np.ndarray]) -> Transitions:
-    """Many files, OGBench's among them, call every end a terminal. Episodes of one length were cut off, not ended."""
-    if np.ndim(columns.get("episodes", [])) == 0:  # a count, and not a column
-        del columns["episodes"]
-    if "terminals" in columns and not columns.keys() & {"timeouts", "dones"}:
-        lengths = np.diff(np.flatnonzero(columns["terminals"]), prepend=-1)
-        alike = len(set(lengths)) == 1 and lengths.sum() == columns["terminals"].size
-        if alike and columns.keys() == {"observations", "actions", "terminals"}:
-            columns["timeouts"] = columns.pop("terminals")
-        elif alike and len(lengths) > 2:
-            message = f"every episode has a true end after just {lengths[0]} steps; if that is a time limit, "
-            warnings.warn(message + "save those flags as 'timeouts'", stacklevel=2)
-    return assemble(columns)
+    pieces = _hdf5_pieces(path, _Held())
+    spec = read_env_spec(path.with_name("metadata.json")) if pieces[0].is_episode else {}
+    return replace(_from_file(pieces), env_spec=spec)
 
 
 def read_minari(episodes: list[h5py.Group], metadata: Path | None = None) -> Transitions:
-    orders = {
-        name: read_order(metadata, space) if metadata else None
-        for name, space in [("observations", "observation_space"), ("actions", "action_space")]
-    }
-    shapes = []
-    for episode in episodes:
-        for name in orders:
-            if name not in episode:
-                raise ValueError(f"{episode.name} has no {name!r}; its keys are: {', '.join(episode)}")
-        shapes += [part.shape for part in 2 * state_parts(episode["observations"]) + state_parts(episode["actions"])]
-    check_memory(shapes)
-    flags = {name: key for name, key in keys.choose(list(episodes[0])).items() if name not in keys.COLUMNS[:3]}
+    held = _Held()
+    names = (f"episode_{i}" for i in range(len(episodes)))
+    return _from_file([_group_pieces(group, held, next(names), metadata)[0] for group in episodes])
 
-    def joined(episode: h5py.Group, name: str) -> np.ndarray:
-        parts = [part[()] for part in state_parts(episode[name], orders[name])]
-        if any(part.ndim > 3 or part.dtype.kind == "O" for part in parts):
-            raise ValueError(f"its {name} hold images or text, and only states of plain numbers are read")
-        return np.column_stack([part.reshape(len(part), -1) for part in parts])
 
-    pieces = []
-    for episode in episodes:
-        s = joined(episode, "observations")
-        a = joined(episode, "actions")
-        if len(s) - len(a) not in (0, 1):  # some published episodes lack their last observation
-            raise ValueError(f"unequal lengths: {episode.name} has {len(s)} observations and {len(a)} actions")
-        piece = {"observations": s[:-1], "actions": a, "next_observations": s[1:]}
-        piece |= {name: episode[key][()] for name, key in flags.items() if key in episode}
-        pieces.append({name: column[: len(s) - 1] for name, column in piece.items()})
-    names = set.intersection(*map(set, pieces))
-    return assemble({name: np.concatenate([piece[name] for piece in pieces]) for name in names})
+def _from_file(pieces: list[Piece]) -> Transitions:
+    """Judge together all the pieces that have the same keys, since one episode alone says little."""
+    goals = [
+        np.unique(np.atleast_1d(piece.columns.pop("goals")), axis=0) for piece in pieces if "goals" in piece.columns
+    ]
+    if goals and "rewards" in pieces[0].columns and len(np.unique(np.concatenate(goals), axis=0)) > 1:
+        warnings.warn(
+            "the recorded rewards are no one task: 'desired_goal' changes, and is not in the state", stacklevel=2
+        )
+
+    alike = defaultdict(list)
+    for piece in [piece for piece in pieces if piece.columns["actions"].size] or pieces:
+        if np.ndim(piece.columns.get("episodes", [])) == 0:  # a count, and not a column
+            del piece.columns["episodes"]
+        alike[frozenset(piece.columns)].append(piece)
+    for group in alike.values():
+        _tell_cuts_from_ends([piece.columns for piece in group])
+    return joined([(group[0].name, from_pieces(group)) for group in alike.values()])
+
+
+def _tell_cuts_from_ends(parts: list[dict[str, np.ndarray]]) -> None:
+    """Many files, OGBench's among them, call every end a terminal. Episodes of one length were cut off, not ended."""
+    names = parts[0].keys()
+    if "terminals" not in names or names & {"timeouts", "dones", "finals"} or not parts[0]["terminals"].ndim:
+        return
+    terminals = np.concatenate([part["terminals"].ravel() for part in parts])
+    lengths = np.diff(np.flatnonzero(terminals), prepend=-1)
+    alike = len(set(lengths)) == 1 and lengths.sum() == terminals.size
+    if alike and names == {"observations", "actions", "terminals"}:
+        for part in parts:
+            part["timeouts"] = part.pop("terminals")
+    elif alike and len(lengths) > 2:
+        message = f"every episode has a true end after just {lengths[0]} steps; if that is a time limit, "
+        warnings.warn(message + "save those flags as 'timeouts'", stacklevel=2)

@@ -2,34 +2,50 @@
 
 import re
 import warnings
+from functools import cache
 
 COLUMNS = ("observations", "actions", "next_observations", "terminals", "timeouts", "rewards")
 SIMULATOR_STATE = ("infos/qpos", "infos/qvel")
 
 # Compared without case, punctuation or a plural s. Where a file has two spellings, the earlier is read.
 _SPELLINGS = {
-    "observations": "observations obs ob states",
+    "observations": "observations obs ob states observation.state vector env_states",
     "actions": "actions acts",
     "next_observations": "next_observations next_obs obs_next observations_next new_obs obs2 obs_tp1 "
     "next_states states_next new_states",
-    "terminals": "terminals terminations terminated terminateds",
+    "terminals": "terminals terminations terminated terminateds is_terminal",
     "timeouts": "timeouts truncations truncated truncateds truncs TimeLimit.truncated",
     "rewards": "rewards rews",
     "dones": "dones dones_float is_done",  # an end of either kind
     "alive": "not_dones masks",  # 0 at a true end
+    "discounts": "discounts",  # the same, but any other number means alive
     "starts": "episode_starts is_first",
-    "episodes": "episode_ids episode_index episode_idx episodes traj_ids trajectory_ids",
+    "lasts": "episode_terminals episode_ends",  # an episode's last step
+    "finals": "is_last",  # a row that holds only an episode's last state
+    "lengths": "episode_lengths ep_lengths traj_lengths trajectory_lengths",
+    "episodes": "episode_ids episode_index episode_idx episodes traj_ids trajectory_ids collector/traj_ids",
 }
 ALIASES = {key: name for name, keys in _SPELLINGS.items() for key in keys.split() if key != name}
-FLAGS = ("terminals", "timeouts", "dones", "alive", "starts")
+FLAGS = ("terminals", "timeouts", "dones", "alive", "starts", "lasts", "finals")
+_NEXT = re.compile(r"^next[/.]")  # TorchRL and LeRobot keep here what a step led to
 _TELLING = re.compile(
     r"done|term|trunc|time_?(out|limit)|reset|mask|discount|episode|traj|next|final|prime|tp1|succ(essor)"
     r"|(^|[_/])(ends?|ended|last|first|starts?|over|dead|alive|new)($|_)"
 )
 
 
+@cache
 def _plain(key: str) -> str:
     return re.sub(r"[\W_]", "", key.lower()).removesuffix("s")
+
+
+def _word(key: str, name: str) -> str:
+    """Return the part of a key that is held against the spellings of the column `name`."""
+    if name not in COLUMNS[:3]:
+        key = _NEXT.sub("", key)
+    if name in FLAGS or name == "lengths":  # these may lie among the infos
+        key = key.rpartition("/")[2]
+    return _plain(key)
 
 
 def choose(keys: list[str]) -> dict[str, str]:
@@ -37,10 +53,9 @@ def choose(keys: list[str]) -> dict[str, str]:
     chosen: dict[str, str] = {}
     for name, spellings in _SPELLINGS.items():
         for spelling in spellings.split():
-            for key in sorted(keys, key=lambda key: (key != spelling, key.count("/"))):
-                leaf = key.rpartition("/")[2] if name in FLAGS else key  # a flag may lie among the infos
-                if _plain(leaf) == _plain(spelling):
-                    chosen.setdefault(name, key)
+            found = [key for key in keys if _word(key, name) == _plain(spelling)]
+            if found and name not in chosen:
+                chosen[name] = min(found, key=lambda key: (not _NEXT.match(key), key != spelling, key.count("/")))
     return chosen | {key: key for key in SIMULATOR_STATE if key in keys}
 
 
@@ -54,8 +69,12 @@ def require(chosen: dict[str, str], keys: list[str]) -> None:
 
 def warn_of_unread(chosen: dict[str, str], keys: list[str]) -> None:
     """A key that may say where episodes end, or what came next, is never passed over in silence."""
-    unread = [key for key in keys if key not in chosen.values() and not key.startswith("metadata/")]
-    telling = [key for key in unread if _TELLING.search(key.lower())]
+    read = {_NEXT.sub("", key) for key in chosen.values()}
+    known = ("metadata/", *(key + "/" for key in chosen.values()))
+    unread = [key for key in keys if _NEXT.sub("", key) not in read and not key.startswith(known)]
+    telling = [key for key in unread if _TELLING.search(_NEXT.sub("", key).lower())]
+    if "next_observations" not in chosen:
+        telling += [key for key in unread if _NEXT.match(key) and key not in telling]
     if telling:
         warnings.warn(
             f"{', '.join(map(repr, telling))} not read; to have ends or successors read, "

@@ -3,40 +3,87 @@
 A *lane* is the rows of one environment or one episode, in order. The table is the lanes end to end.
 """
 
+import warnings
+from typing import NamedTuple
+
 import numpy as np
+
+from transitions import keys
+from transitions.alignment import blank
 
 Columns = dict[str, np.ndarray]
 _MAX_LANES = 256  # of interleaved environments
+_ENDS = ("terminals", "timeouts", "dones", "lasts")
 
 
-def as_table(c: Columns) -> tuple[Columns, np.ndarray, int]:
+class Piece(NamedTuple):
+    """The columns of a file, or of a group in one, as they were saved."""
+
+    name: str
+    columns: Columns
+    is_episode: bool = False  # known to be just one
+
+
+def as_table(c: Columns, is_episode: bool = False) -> tuple[Columns, np.ndarray, int]:
     """Return the table, a mark on the last row of each lane, and the number of blank rows that were left out."""
     c = {name: x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x for name, x in c.items()}  # a single environment
+    c = _as_flags(c, is_episode)
+    lanes = 1
     if c["observations"].ndim == 3:
         c, lanes = _join_lanes(c)
     else:
         c = _pair_extra_states(c)
-        c, lanes = _untangle(c)
+        if not is_episode:
+            c, lanes = _untangle(c)
     rows = len(c["actions"])
     if any(len(x) != rows for x in c.values()):
         return c, np.zeros(rows, bool), 0  # `checked` names the fault
 
-    filled = _filled(c, lanes)
+    filled = np.ones(rows, bool) if is_episode else _filled(c, lanes)
     last = (np.arange(rows) % (rows // lanes) == rows // lanes - 1) | ~np.append(filled[1:], False)
     if filled.all() or not filled.any():
         return c, last, 0
     return {name: x[filled] for name, x in c.items()}, last[filled], int((~filled).sum())
 
 
+def _as_flags(c: Columns, is_episode: bool) -> Columns:
+    """Give a flag to each row, where the file has one for a whole episode, or has row numbers or lengths."""
+    c = dict(c)
+    rows = np.arange(len(c["actions"]))
+    is_flat = c["observations"].ndim < 3
+    if "discounts" in c and c["discounts"].size < len(rows):  # a setting, and not a column
+        del c["discounts"]
+    for name in _ENDS[:3]:
+        if name in c and c[name].size == 1 and is_flat and (is_episode or len(rows) == 1):
+            c[name] = (rows == rows[-1]) & bool(c[name].item())
+
+    for name in [name for name in ("lasts", "starts", "lengths") if name in c]:
+        if name != "lengths" and (len(c[name]) == len(rows) if is_flat else c[name].ndim > 1):
+            continue
+        given = c.pop(name).ravel()
+        ends = {"lasts": given, "starts": np.append(given[1:], len(rows)), "lengths": given.cumsum()}[name]
+        ends = ends + (name == "lasts" and ends[-1] == rows[-1])  # each episode's last row, and not the one after it
+        is_whole = ends[-1] == len(rows) and (np.diff(ends) >= 0).all() and (name != "starts" or given[0] == 0)
+        fault = f"its episode {name.replace('lasts', 'ends')} do not fit its {len(rows):,} rows"
+        if is_flat and is_whole:
+            c.setdefault("lasts", np.isin(rows + 1, ends))
+        elif is_flat and name != "lengths" and not c.keys() & {*keys.FLAGS, "next_observations"}:
+            raise ValueError(f"{fault}; flag each episode's last row in 'timeouts' or 'terminals'")
+        elif not is_episode:
+            warnings.warn(f"{fault}, and are not read", stacklevel=2)
+    return c
+
+
 def _distance(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> float:
     """Return the usual distance between states, over the pairs in which they differ."""
-    gaps = (np.abs(a.astype(np.float64) - b) / scale).mean(-1)
+    with np.errstate(invalid="ignore"):  # of missing readings
+        gaps = (np.abs(a.astype(np.float64) - b) / scale).mean(-1)
     gaps = gaps[gaps > 0]
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
 def _scale(s: np.ndarray) -> np.ndarray:
-    return np.nanstd(s.reshape(-1, s.shape[-1]), 0, dtype=np.float64) + 1e-30
+    return np.ma.masked_invalid(s.reshape(-1, s.shape[-1])).std(0, dtype=np.float64).filled(1) + 1e-30
 
 
 def _join_lanes(c: Columns) -> tuple[Columns, int]:
@@ -89,7 +136,7 @@ def _pair_extra_states(c: Columns) -> Columns:
         return c
     over = np.zeros(len(a), bool)
     if len(s) > len(a) + 1:
-        for name in ("terminals", "timeouts", "dones"):
+        for name in _ENDS:
             if name in c and c[name].size == len(a):
                 over |= c[name].ravel() != 0
     rows = np.arange(len(a)) + np.cumsum(over) - over  # each earlier episode has stored one more state
@@ -132,15 +179,31 @@ def _untangle(c: Columns) -> tuple[Columns, int]:
 def _filled(c: Columns, lanes: int) -> np.ndarray:
     """Mark all but the blank rows at the end of each lane: a buffer's unused part, or an episode's padding."""
     rows = len(c["actions"])
-
-    def blank(name: str) -> np.ndarray:
-        x = c[name].reshape(rows, -1)
-        return (x == 0).all(1) | np.isnan(x).all(1)
-
     # The first row of padding may still begin in the episode's last state.
     state = "next_observations" if "next_observations" in c else "observations"
-    empty = (blank(state) & blank("actions")).reshape(lanes, -1)
+    empty = (blank(c[state]) & blank(c["actions"])).reshape(lanes, -1)
     tail = np.logical_and.accumulate(empty[:, ::-1], 1)[:, ::-1]
     if tail.sum() < 2:  # one such row is as likely a true one
         return np.ones(rows, bool)
     return ~tail.ravel()
+
+
+def end_to_end(pieces: list[Piece]) -> tuple[Columns, np.ndarray, int]:
+    """Do as `as_table` does, for several pieces with the same keys."""
+    if len(pieces) == 1:
+        return as_table(pieces[0].columns, pieces[0].is_episode)
+    tables, lasts, blanks = zip(*(as_table(piece.columns, piece.is_episode) for piece in pieces), strict=True)
+    paired = any("next_observations" in table for table in tables)
+    for piece, table, last in zip(pieces, tables, lasts, strict=True):
+        for name, x in table.items():
+            if len(x) != len(last):
+                raise ValueError(f"unequal lengths: {piece.name} has {len(x)} rows of {name!r} and {len(last)} actions")
+            first = tables[0].get(name, x)
+            if x.shape[1:] != first.shape[1:]:
+                raise ValueError(f"{name!r} has shape {first.shape} in {pieces[0].name}, but {x.shape} in {piece.name}")
+        if paired and "next_observations" not in table:  # some of Minari's published episodes lack their last state
+            s = table["observations"]
+            table["next_observations"] = np.concatenate([s[1:], np.full(s[:1].shape, np.nan, np.float32)])
+    names = [name for name in tables[0] if all(name in table for table in tables)]
+    joined = {name: np.concatenate([table[name] for table in tables]) for name in names}
+    return joined, np.concatenate(lasts), sum(blanks)
