@@ -1,5 +1,6 @@
 """Train DiSPO on reward-free data, infer a task from its reward, and evaluate. Or give a trained run a new task.
 
+python train_d4rl.py --env Pendulum-v1
 python train_d4rl.py --env antmaze-umaze
 python train_d4rl.py --load pretrained --goal 20 4 --video
 """
@@ -20,7 +21,7 @@ from dispo import Config, DiSPO
 from dispo_runs import custom_tasks, preparation, report, run_folder
 from dispo_runs.preparation import pick_device
 from dispo_system import console, files
-from dispo_system.checkpoints import CHECKPOINT
+from dispo_system.checkpoints import CHECKPOINT, FORMAT
 from domains import sources
 from domains.task import Task
 from transitions import Transitions
@@ -50,7 +51,7 @@ def train_into(folder: Path, agent: DiSPO, data: Transitions) -> DiSPO:
 
 def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
     home, results = _open_results(args, agent, folder, run, task)
-    stored = run_folder.labels(folder)
+    stored = run_folder.labels(folder, run.get("labels"))
     trials = []
     if task is not None and _can_evaluate(args, agent, task, stored):
         goals = task.goals or [task]
@@ -92,8 +93,13 @@ def _path(text: str) -> Path:
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
-    add("--env", metavar="NAME", help=f"a Gymnasium id, an OGBench set, or one of: {', '.join(domains.TASKS)}")
-    add("--dataset", type=_path, metavar="PATH", help="a D4RL, Minari, OGBench or plain .npz dataset, or a Minari id")
+    add(
+        "--env",
+        metavar="NAME",
+        help=f"a Gymnasium id or MODULE:ID, an OGBench set, or one of: {', '.join(domains.TASKS)}",
+    )
+    datasets = "an HDF5 or .npz file, a folder of them, or a Minari id; several are joined (see docs/data.md)"
+    add("--dataset", type=_path, nargs="+", action="extend", metavar="PATH", help=datasets)
     add("--download", action="store_true", help="fetch the published file; without it, missing data is recorded here")
     add("--out", type=_path, metavar="DIR", help="the run folder (default: runs/NAME); the same command resumes it")
     add("--seed", type=int, metavar="N", help="for training and evaluation (default: 0, or the loaded run's)")
@@ -110,6 +116,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--goal", type=float, nargs=2, metavar=("X", "Y"), help="a new goal in a maze, in metres from the start")
     add("--reward", metavar="FILE.py:FUNCTION", help="a new reward: a function from states (N, S) to rewards (N,)")
     args = parser.parse_args(argv)
+    if args.dataset and len(args.dataset) == 1:
+        args.dataset = args.dataset[0]
 
     flags = {name: getattr(args, name) for name in ("seed", "steps", "planner")}
     args.changes = settings.parse(args.set) | {name: value for name, value in flags.items() if value is not None}
@@ -129,7 +137,8 @@ def _find_data(args: argparse.Namespace) -> tuple[Transitions, Task | None, dict
     files.check_writable(args.out or Path("runs"))
     replace(Config(), **args.changes)  # a bad setting is refused before anything is recorded
     data, task, run = sources.resolve(args.env, args.dataset, args.download)
-    name = task.name if task else args.dataset.resolve().stem
+    first = args.dataset[0] if isinstance(args.dataset, list) else args.dataset
+    name = task.name if task else first.resolve().stem
     run |= {"preset": args.preset or "cpu", "episodes": args.episodes}
     data, run = preparation.describe_run(args.out, name, task, data, run, args.changes)
     return data, task, run, name
@@ -144,24 +153,38 @@ def _open_folder(
             print(f"This will train but not evaluate: {obstacle}")
     folder = run_folder.claim(args.out, name, run)
     if task is None or task.reward is None or args.reward:
-        run_folder.keep_labels(folder, data)
+        kept = run_folder.keep_labels(folder, data)
+        if kept != run_folder.LABELS:
+            print(f"{folder} was trained on these rows with other rewards. Its model serves, and its results are kept")
+            run["labels"] = kept
     return folder
 
 
 def reopen(args: argparse.Namespace, device: str) -> Job:
     shipped = args.load == Path("pretrained") and not (args.load / CHECKPOINT).exists()
     folder = pretrained.FOLDER if shipped else args.load
+    if folder.name == CHECKPOINT and folder.is_file():
+        folder = folder.parent
     agent = DiSPO.load(folder, device)
     agent.config = replace(agent.config, **args.changes)
     if agent.step < agent.config.steps:
         print(f"{folder} has only {agent.step:,} of its {agent.config.steps:,} updates; its own command resumes it")
-    run = run_folder.describe(folder) | {"episodes": args.episodes, "settings": asdict(agent.config)}
+    run: dict[str, Any] = {
+        "format": FORMAT,
+        "env": None,
+        "data": "not named",
+    }  # `agent.save` writes the checkpoint alone
+    if (folder / "config.json").exists():
+        run = run_folder.describe(folder)
+    run |= {"episodes": args.episodes, "settings": asdict(agent.config)}
     if args.env:  # another task of the same world
         task = domains.task(args.env)
-        fault = sources.wrong_world(agent.states.cpu().numpy(), agent.action_range.shape[1], task)
+        actions = agent.choices if len(agent.choices) else agent.action_range
+        fault = sources.wrong_spaces(agent.states.cpu().numpy(), actions.cpu().numpy(), task)
         if fault:
             raise ValueError(f"{folder}: {fault}")
-        run |= {"env": task.name, "env_spec": {}}
+        if ":" not in args.env or task.name != run["env"]:  # else it only names the module of the run's own simulator
+            run |= {"env": task.name, "env_spec": {}}
     return agent, folder, run, new_task(args, sources.task_of(run), agent)
 
 
@@ -199,7 +222,7 @@ def _open_results(
     shipped = folder.resolve() == pretrained.FOLDER.resolve()
     parent = args.out or (Path("runs/pretrained") if shipped else folder)
     name = "online-" * args.online + (task.name if task else "no-task")
-    labels = preparation.labels(agent, task, run_folder.labels(folder))
+    labels = preparation.labels(agent, task, run_folder.labels(folder, run.get("labels")))
     home = run_folder.task_folder(parent, name, run, labels[1] if labels else None)
     files.check_writable(home)
     return home, results

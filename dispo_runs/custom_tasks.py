@@ -1,9 +1,10 @@
 """Turn `--goal X Y` or `--reward FILE.py:FUNCTION` into a task, and say what is wrong with a bad one."""
 
+import inspect
 import pkgutil
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -67,6 +68,16 @@ def _source(path: Path) -> str | bytes:
     return raw
 
 
+def _needs_more_than_states(function: Callable) -> bool:
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind("states")  # a torch module's call takes anything
+    except TypeError:
+        return True
+    except ValueError:  # a built-in function may not say what it takes
+        pass
+    return False
+
+
 def from_file(spec: str, sample: np.ndarray, can_end: bool = False) -> Reward:
     """Load a function from states (N, S) to rewards (N,), by running its file, and try it on `sample`.
 
@@ -97,6 +108,11 @@ def from_file(spec: str, sample: np.ndarray, can_end: bool = False) -> Reward:
     function = getattr(module, name, None)
     if not callable(function):
         raise ValueError(f"{file} has no function named {name!r}")
+    if _needs_more_than_states(function):
+        raise ValueError(
+            f"{spec} must take the states alone: an outcome is a sum of features of states, so a reward can depend on "
+            "the state that a step reaches, and not on the action. To charge for actions, record each in the next state"
+        )
 
     def reward(states: np.ndarray) -> np.ndarray:
         with their_code():

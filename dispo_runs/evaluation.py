@@ -10,11 +10,16 @@ import torch
 from tqdm import trange
 
 from dispo import DiSPO
+from domains import spaces
 from domains.batch import Episodes, Policy, rollout
 from domains.task import Task
 from features import PoorFitWarning
 
 ONLINE_RIDGE = 1e-4  # early states cover a corner of the world, and a loose fit guesses better beyond it
+
+
+def _start(seed: int, episode: int) -> int:
+    return 100_000 * (seed + 1) + episode
 
 
 def run(task: Task, policy: Policy, episodes: int, seed: int = 0, label: str | None = None) -> Episodes:
@@ -24,7 +29,7 @@ def run(task: Task, policy: Policy, episodes: int, seed: int = 0, label: str | N
     batches = []
     for first in range(0, episodes, task.at_once):
         envs = [task.simulator() for _ in range(min(task.at_once, episodes - first))]
-        starts = np.array([env.reset(seed=100_000 * (seed + 1) + i)[0] for i, env in enumerate(envs, first)])
+        starts = np.array([env.reset(seed=_start(seed, i))[0] for i, env in enumerate(envs, first)])
         batches.append(rollout(envs, policy, starts, task.steps, reward, label))
         for env in envs:
             env.close()
@@ -54,9 +59,32 @@ def summary(task: Task, episodes: Episodes) -> dict[str, Any]:
 
 
 def stand_still(task: Task) -> Policy:
+    """Return the policy whose action is zero, or the nearest to zero that there is."""
     with task.simulator() as env:
-        zero = np.zeros_like(env.action_space.sample())
+        zero = spaces.as_taken(env.action_space, np.clip(0, *spaces.bounds(env.action_space)))
     return lambda states: np.tile(zero, (len(states), 1))
+
+
+def at_random(task: Task, seed: int = 0) -> Policy:
+    with task.simulator() as env:
+        space = env.action_space
+    space.seed(seed)
+    return lambda states: np.array([space.sample() for _ in states])
+
+
+def replay(task: Task, actions: np.ndarray, seed: int, every: int) -> list[np.ndarray]:
+    """Take the `actions` of `run`'s first episode again, and have the simulator draw every so many steps."""
+    assert task.drawing is not None
+    with task.drawing() as env:
+        env.reset(seed=_start(seed, 0))
+        images = [np.array(env.render())]
+        for t, action in enumerate(actions, 1):
+            over = any(env.step(action)[2:4])
+            if t % every == 0 or over:
+                images.append(np.array(env.render()))
+            if over:
+                break
+    return images
 
 
 def is_a_task(agent: DiSPO, rewards: np.ndarray) -> bool:

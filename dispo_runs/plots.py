@@ -11,10 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from PIL import Image  # Matplotlib's own GIF writer
 
 from dispo_system.files import atomic
 from domains.ant import CELL, Maze, build_model, is_ant, uprightness
 from domains.batch import Episodes
+
+_SHOWN_COLUMNS = 4  # of the state, where there is no maze to draw
+_SHOWN_EPISODES = 5
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -50,6 +54,29 @@ def earnings(ax: Axes, episodes: Episodes) -> None:
     ax.set(title="Reward along the episodes", xlabel="step", ylabel="reward")
 
 
+def _returns(ax: Axes, episodes: Episodes, chance: Episodes) -> None:
+    """Draw the reward as it adds up: the mean of the episodes, in a band that holds eight in ten of them."""
+    steps = max(episodes.rewards.shape[1], chance.rewards.shape[1])
+    for played, colour, name in [(chance, "0.5", "random actions"), (episodes, "C0", "DiSPO")]:
+        so_far = np.pad(played.rewards, [(0, 0), (1, steps - played.rewards.shape[1])]).cumsum(1)
+        ax.fill_between(range(steps + 1), *np.quantile(so_far, [0.1, 0.9], 0), color=colour, alpha=0.2, lw=0)
+        ax.plot(so_far.mean(0), color=colour, label=f"{name}: {so_far[:, -1].mean():.4g}")
+    ax.set(title="Return so far", xlabel="step", ylabel="sum of rewards")
+
+
+def _courses(axes: Sequence[Axes], episodes: Episodes, chance: Episodes) -> None:
+    """Draw the columns of the state in which the agent's episodes differ most from random ones."""
+    levels = np.linspace(0.1, 0.9, 9)
+    own, random = (np.quantile(played.states, levels, (0, 1)) for played in (episodes, chance))
+    difference = np.abs(own - random).mean(0) / (np.ptp([*own, *random], axis=0) + 1e-30)
+    for ax, column in zip(axes, np.sort(np.argsort(-difference)[: len(axes)]), strict=True):
+        for played, colour in [(chance, "0.7"), (episodes, "C0")]:
+            for states in played.states[:_SHOWN_EPISODES]:
+                moves = np.flatnonzero(np.diff(states, axis=0).any(1))  # an episode that is over repeats its last state
+                ax.plot(states[: moves.max(initial=0) + 2, column], color=colour, lw=0.9)
+        ax.set(title=f"Column {column} of the state", xlabel="step")
+
+
 def promises(ax: Axes, calibration: dict[str, Any]) -> None:
     """Draw what the agent expected from some states against what it then got."""
     promised = np.array(calibration["promised"])
@@ -81,13 +108,15 @@ def picture(
     episodes: Episodes,
     calibration: dict[str, Any] | None = None,
     others: Sequence[tuple[str, np.ndarray, Episodes]] = (),
+    chance: Episodes | None = None,
 ) -> Figure:
     """Draw the reward as asked and as w·φ(s) on sample `states`, beside what the agent did about it.
 
     A second row shows `others`: the name, the rewards of `states` and the episodes of the same model's other tasks.
+    Where there is no maze, it shows how the state moves, beside episodes of random actions, `chance`.
     """
     columns = (2 if maze is None else 3) + (calibration is not None)
-    rows = 2 if maze is not None and others else 1
+    rows = 2 if (maze is not None and others) or (maze is None and chance is not None) else 1
     figure = Figure((4 * columns, 0.5 + 3.7 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
     grid = figure.add_gridspec(rows, 1)
@@ -96,7 +125,12 @@ def picture(
     if maze is None:
         axes[0].scatter(asked, seen, s=3, alpha=0.3)
         axes[0].set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
-        earnings(axes[1], episodes)
+        if chance is None:
+            earnings(axes[1], episodes)
+        else:
+            _returns(axes[1], episodes, chance)
+            below = grid[1].subgridspec(1, min(_SHOWN_COLUMNS, states.shape[1])).subplots(squeeze=False)[0]
+            _courses(list(below), episodes, chance)
         axes[1].legend(frameon=False)
     else:
         for ax, values, name in [(axes[0], asked, "The reward as asked"), (axes[1], seen, seen_title)]:
@@ -137,6 +171,12 @@ def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
         half = data.geom_xmat[limbs][:, [2, 5]] * model.geom_size[limbs, 1:2]
         segments.extend(np.stack([centre - half, centre + half], 1))
     return segments
+
+
+def animate(path: Path, images: Sequence[np.ndarray], fps: int = 25) -> None:
+    """Write images (height, width, 3) as a GIF."""
+    first, *rest = (Image.fromarray(image.astype(np.uint8)) for image in images)
+    first.save(path, save_all=True, append_images=rest, duration=1000 // fps, loop=0)
 
 
 def video(path: Path, maze: Maze | None, episodes: Episodes, frames: int = 120) -> None:

@@ -1,5 +1,6 @@
 """Put what an agent did about a task into figures, words and pictures."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ RATES = {
     "asked_way_rate": "the asked way",
     "upside_down_rate": "ends upside down",
 }
+_FRAMES = 200  # of a simulator's own drawing, at most
 
 
 class Trial(NamedTuple):
@@ -56,6 +58,14 @@ def _seen(agent: DiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
     return agent.phi(agent.as_states(states)).detach().cpu().numpy() @ w
 
 
+def _by_chance(agent: DiSPO, task: Task, episodes: int) -> Episodes | None:
+    """Play random actions from the agent's own starts. In a maze or on OGBench they get nowhere, and say nothing."""
+    if task.maze is not None or task.ogbench is not None or task.judged:
+        return None
+    seed = agent.config.seed
+    return evaluation.run(task, evaluation.at_random(task, seed), episodes, seed)
+
+
 def figures(agent: DiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
     """Return the entries of results.json, for one trial of the task or of each of its goals."""
     first = trials[0]
@@ -67,6 +77,9 @@ def figures(agent: DiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
     episodes = len(first.played.rewards)
     still = evaluation.run(first.task, evaluation.stand_still(first.task), min(episodes, 5), agent.config.seed)
     results["stand_still_return"] = float(still.rewards.sum(1).mean())
+    chance = _by_chance(agent, task, episodes)
+    if chance is not None:
+        results["random_return"] = float(chance.rewards.sum(1).mean())
     if task.goals:  # their values are those of a slope, and not of the 0/1 reward
         results["goals"] = {x.task.name: evaluation.summary(x.task, x.played)["success_rate"] for x in trials}
     else:
@@ -95,21 +108,37 @@ def draw(agent: DiSPO, task: Task, trials: list[Trial], results: dict[str, Any],
     if first.labels is not None:
         states, asked = first.labels
         others = [(x.task.name, x.labels[1], x.played) for x in rest if x.labels] + _gallery(agent, task)
-        score = f"success {results['success_rate']:.0%}" if task.goals else f"return {results['return_mean']:.0f}"
+        score = f"success {results['success_rate']:.0%}" if task.goals else f"return {results['return_mean']:.4g}"
         title = f"{task.name}: {score}. Data: {results['data']}"
         seen = _seen(agent, states, first.fit.w)
         values = results.get("calibration")
-        figure = plots.picture(title, task.maze, states, asked, seen, first.fit.r2, first.played, values, others)
+        chance = _by_chance(agent, task, len(first.played.rewards))
+        r2 = first.fit.r2
+        figure = plots.picture(title, task.maze, states, asked, seen, r2, first.played, values, others, chance)
         plots.save(figure, folder / "picture.png")
     if video:
         with atomic(folder / "video.gif") as path:
-            plots.video(path, task.maze, first.played)
+            _film(path, task, first.played, agent.config.seed)
+
+
+def _film(path: Path, task: Task, played: Episodes, seed: int) -> None:
+    """Have the simulator draw the first episode if it can, and otherwise draw what is known of the episodes."""
+    if task.drawing is not None:
+        every = math.ceil(played.actions.shape[1] / _FRAMES)
+        try:
+            return plots.animate(path, evaluation.replay(task, played.actions[0], seed, every))
+        except Exception as error:  # each renderer fails in its own way, for want of a package or of a screen
+            cause = " ".join(str(error).split())
+            warnings.warn(f"{task.name} cannot draw itself here, so the video shows its reward: {cause}", stacklevel=2)
+    plots.video(path, task.maze, played)
 
 
 def describe(results: dict[str, Any]) -> str:
     lines = {"return": "{return_mean:.1f} ± {return_std:.1f} over {episodes} episodes".format(**results)}
     lines |= {label: f"{results[key]:.0%}" for key, label in RATES.items() if results.get(key) is not None}
     lines |= {f"  {name}": f"{rate:.0%}" for name, rate in results.get("goals", {}).items()}
+    if "random_return" in results:
+        lines["random actions"] = f"{results['random_return']:.1f}"
     lines["standing still"] = f"{results['stand_still_return']:.1f}"
     if "offline_return" in results:
         lines["with the offline fit"] = f"{results['offline_return']:.1f}"

@@ -23,6 +23,7 @@ from transitions import Transitions
 SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
 LOG_UPDATES = 100  # a row of losses.csv is the mean of about this many
 COLUMNS = ("step", "outcome_loss", "readout_loss", "seconds")
+LABELS = "labels.npz"
 
 
 def describe(folder: Path) -> dict[str, Any]:
@@ -74,7 +75,7 @@ def is_own(folder: Path, run: dict[str, Any]) -> bool:
     """Say whether `run` is the very command that made `folder`, evaluation included."""
     own = describe(folder)
     run = json.loads(json.dumps(run))
-    return all(own[key] == run[key] for key in ("env", "episodes", "settings"))
+    return all(own.get(key) == run.get(key) for key in ("env", "episodes", "settings", "labels"))
 
 
 def task_folder(parent: Path, name: str, run: dict[str, Any], rewards: np.ndarray | None) -> Path:
@@ -95,17 +96,24 @@ def sample_labels(data: Transitions) -> tuple[np.ndarray, np.ndarray] | None:
     return data.next_observations[rows], data.rewards[rows]
 
 
-def keep_labels(folder: Path, data: Transitions) -> None:
+def keep_labels(folder: Path, data: Transitions) -> str:
+    """Store a sample of the dataset's rewards, and return its file's name. Other rewards never replace the first."""
     sample = sample_labels(data)
+    first = labels(folder)
+    name = LABELS
+    if first is not None and (sample is None or not all(map(np.array_equal, first, sample))):
+        name = f"labels-{hashlib.sha256(sample[1].tobytes() if sample else b'').hexdigest()[:6]}.npz"
     if sample is not None:
-        with atomic(folder / "labels.npz") as partial:
+        with atomic(folder / name) as partial:
             np.savez(partial, states=sample[0], rewards=sample[1])
+    return name
 
 
-def labels(folder: Path) -> tuple[np.ndarray, np.ndarray] | None:
-    if not (folder / "labels.npz").exists():
+def labels(folder: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray] | None:
+    path = folder / (name or LABELS)
+    if not path.exists():
         return None
-    with np.load(folder / "labels.npz", allow_pickle=False) as file:
+    with np.load(path, allow_pickle=False) as file:
         return file["states"], file["rewards"]
 
 

@@ -9,7 +9,12 @@ TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen) for task 
 
 
 def task(name: str) -> Task:
-    """Look up one of TASKS, with or without D4RL's version suffix, or else an OGBench set or a Gymnasium id."""
+    """Look up one of TASKS, with or without D4RL's version suffix, or else an OGBench set or a Gymnasium id.
+
+    An id such as "module:Env-v0" imports its module, so `name` must come from the user and never from a file.
+    """
+    if ":" in name:
+        return registered.task(registered.imported(name))
     short = name.removesuffix("-v2").removesuffix("-v0")
     if short in TASKS:
         return TASKS[short]
@@ -17,7 +22,7 @@ def task(name: str) -> Task:
         return ogbench_tasks.task(name)
     if registered.exists(name):
         return registered.task(name)
-    others = "a Gymnasium id, an OGBench set such as pointmaze-medium-navigate"
+    others = "a Gymnasium id, MODULE:ID for one of your own, an OGBench set such as pointmaze-medium-navigate"
     raise ValueError(f"unknown --env {name!r}; give {others}, or one of: {', '.join(TASKS)}")
 
 

@@ -52,10 +52,12 @@ def goal_reward(goal: np.ndarray) -> Reward:
     return lambda states: np.exp(-distance(states, goal) / 20)
 
 
-def goal_scores(goal: np.ndarray, ant: bool = True) -> Scores:
+def goal_scores(goal: np.ndarray, ant: bool = True, radius: float = 0.5) -> Scores:
+    """An episode succeeds if it ever comes within `radius` of the goal. The default is D4RL's."""
+
     def scores(states: np.ndarray) -> dict[str, np.ndarray]:
         closest = distance(states, goal).min(1)
-        return {"success": closest <= 0.5, "within_2m": closest <= 2} | (upside_down(states) if ant else {})
+        return {"success": closest <= radius, "within_2m": closest <= 2} | (upside_down(states) if ant else {})
 
     return scores
 

@@ -1,9 +1,15 @@
 """Environments in Gymnasium's registry: for your own data, and for the simulator that a Minari dataset names."""
 
 import contextlib
+import importlib
 import io
+import os
 import re
+import sys
 import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +17,16 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 
+from domains import spaces
 from domains.antmaze import goal_reward, goal_scores
 from domains.task import Task
-from transitions import state_parts
+from transitions import Transitions, state_parts
 
 MAZES = ("AntMaze_", "PointMaze_")
-ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand")
+ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
 INSTALL = 'pip install "gymnasium-robotics>=1.4" "mujoco<3.17"'
 SAFE_KWARGS = ("maze_map", "reward_type")  # besides any that are plain data
+_MAZE_RADIUS = 0.45  # within which Gymnasium-Robotics counts a goal as reached
 
 
 def import_robotics(name: str) -> None:
@@ -38,6 +46,25 @@ def exists(name: str) -> bool:
     if name.startswith(ROBOTICS):
         import_robotics(name)
     return name in gym.registry
+
+
+def imported(name: str) -> str:
+    """Import the module of "module:Env-v0", which registers the environment, and return the id."""
+    module, _, env_id = name.rpartition(":")
+    module = module.removesuffix(".py")
+    if not all(word.isidentifier() for word in module.split(".")):
+        raise ValueError(f"--env takes MODULE:ID, with a module's name as `import` takes it, not {name!r}")
+    if os.getcwd() not in sys.path:  # Python looks beside the script, and the user means here
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        importlib.import_module(module)
+    except Exception as error:
+        raise ValueError(f"--env {name}: importing {module} raised {type(error).__name__}: {error}") from error
+    versions = [spec for spec in gym.registry.values() if env_id in (spec.id, spec.id.rpartition("-v")[0])]
+    if not versions:
+        raise ValueError(f"--env {name}: {module} does not register {env_id!r} with gymnasium.register")
+    return max(versions, key=lambda spec: spec.version or 0).id
 
 
 def flatten(observation: Any, space: gym.Space | None = None) -> np.ndarray:
@@ -67,17 +94,10 @@ def _options(name: str, kwargs: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _as_taken(space: gym.Space, action: np.ndarray) -> Any:
-    """Give an action the type and the shape that its space asks for."""
-    if isinstance(space, gym.spaces.Box):
-        return np.reshape(action, space.shape)
-    return np.rint(action).astype(space.dtype).reshape(space.shape or ())[()]
-
-
 def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = None, sort_keys: bool = False) -> Task:
     """`sort_keys` joins a Dict state's parts in sorted order, and not in the order that the simulator gives them."""
     if not exists(name):
-        raise ValueError(f"{name!r} is not in Gymnasium's registry")
+        raise ValueError(f"{name!r} is not in Gymnasium's registry; for one of your own, give --env MODULE:ID")
     options = _options(name, kwargs or {})
     if name.startswith(MAZES):
         options |= {"continuing_task": True, "reset_target": False}
@@ -85,32 +105,60 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     if isinstance(steps, int) and steps > 0:
         limit = steps
 
-    def make() -> gym.Env:
+    def make(**more: Any) -> gym.Env:
         try:
-            return gym.make(name, max_episode_steps=limit, **options)
+            return gym.make(name, max_episode_steps=limit, **options, **more)
         except (gym.error.Error, ImportError, TypeError) as error:
             raise ValueError(f"{name} could not be made: {error}") from error
 
     with make() as env:
-        first = env.reset(seed=0)[0]
+        first, second = (deepcopy(env.reset(seed=seed)[0]) for seed in range(2))
         states = env.observation_space
         actions = env.action_space
-    usable_states = gym.spaces.Box | gym.spaces.Dict | gym.spaces.Tuple
-    usable_actions = gym.spaces.Box | gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
-    if not (isinstance(states, usable_states) and isinstance(actions, usable_actions)):
-        raise ValueError(f"{name} needs Box states, and Box or discrete actions, but has {states} and {actions}")
+        can_draw = "rgb_array" in env.metadata.get("render_modes", ())
+    if not isinstance(actions, gym.spaces.Box | spaces.DISCRETE):
+        raise ValueError(f"{name} needs Box or discrete actions, but has {actions}")
+    try:
+        low, high = spaces.bounds(states, sort_keys)
+    except ValueError as error:
+        raise ValueError(f"{name} needs states that are vectors, but {error}") from error
     join = partial(flatten, space=None if sort_keys else states)
-    space = gym.spaces.Box(-np.inf, np.inf, join(first).shape, np.float64)
 
-    def simulator() -> gym.Env:
-        env = gym.wrappers.TransformAction(make(), partial(_as_taken, actions), actions)
-        return gym.wrappers.TransformObservation(env, join, space)
+    def simulator(**more: Any) -> gym.Env:
+        env = gym.wrappers.TransformAction(make(**more), partial(spaces.as_taken, actions), actions)
+        return gym.wrappers.TransformObservation(env, join, gym.spaces.Box(low, high, dtype=np.float64))
 
+    def adapt(data: Transitions) -> Transitions:
+        return replace(data, discrete=data.discrete or isinstance(actions, spaces.DISCRETE))
+
+    drawing = partial(simulator, render_mode="rgb_array") if can_draw else None
     if name.startswith(MAZES):  # one goal for all episodes, since a reward is a function of the state
         goal = first["desired_goal"]
-        return Task(name, simulator, limit, goal_reward(goal), goal_scores(goal, ant=False))
+        return Task(name, simulator, limit, goal_reward(goal), goal_scores(goal, ant=False, radius=_MAZE_RADIUS))
     at_once = 10 if name.startswith(ROBOTICS) else 100  # a kitchen takes 70 MB
-    return Task(name, simulator, limit, reward=None, at_once=at_once)
+    found = Task(name, simulator, limit, reward=None, adapt=adapt, at_once=at_once, drawing=drawing)
+    if isinstance(first, dict) and "desired_goal" in first:
+        goals = [flatten(seen["desired_goal"]) for seen in (first, second)]
+        if not np.array_equal(*goals):
+            return _with_one_goal(found, first, join)
+    return found
+
+
+def _with_one_goal(task: Task, first: dict[str, Any], join: Callable[[Any], np.ndarray]) -> Task:
+    """Where each episode has its own goal, recorded rewards are no one task. Ask the simulator about a single goal."""
+    env: Any = task.simulator().unwrapped
+    cause = f"{task.name} has a new goal in each episode, which is not in the state"
+    if not hasattr(env, "compute_reward") or not isinstance(first.get("achieved_goal"), np.ndarray):
+        warnings.warn(f"{cause}, so its recorded rewards are not used; give --reward", stacklevel=2)
+        return replace(task, adapt=lambda data: replace(task.adapt(data), rewards=None))
+    goal = first["desired_goal"]
+    warnings.warn(f"{cause}, so its own task here is the one goal {goal.round(2).tolist()}", stacklevel=2)
+    achieved = np.isnan(join(first | {"achieved_goal": np.full(goal.shape, np.nan)}))  # its columns of the state
+
+    def reward(states: np.ndarray) -> np.ndarray:
+        return np.array([env.compute_reward(state[achieved], goal, {}) for state in states], np.float64)
+
+    return replace(task, reward=reward, drawing=None)  # the simulator would draw another goal
 
 
 def checked_spec(spec: dict[str, Any], states: np.ndarray) -> dict[str, Any]:

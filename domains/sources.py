@@ -14,7 +14,7 @@ import domains
 import transitions
 from dispo_system.checkpoints import FORMAT
 from dispo_system.files import atomic, check_writable
-from domains import registered
+from domains import random_actions, registered, spaces
 from domains.task import D4RLFile, StandIn, Task
 from transitions import Transitions
 
@@ -52,14 +52,17 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
             return Source(path, f"OGBench {path.name}")
         if task.stand_in is None:
             raise ValueError(f"{task.name} cannot be recorded here; give --download, or put its file at {path}")
-    if download or task.stand_in is None:
-        raise ValueError(f"{task.name} has no data to {'download' if download else 'record'}; give --dataset PATH")
+    if download:
+        raise ValueError(f"{task.name} has no data to download; give --dataset PATH, or leave --download out")
+    if task.stand_in is None:
+        print(f"No --dataset was given, so the data is a recording of random actions in {task.name}")
+        return Source(recorded(random_actions.stand_in(task)), "random actions")
     return Source(recorded(task.stand_in), f"stand-in {task.stand_in.name}")
 
 
 def recorded(stand_in: StandIn) -> Path:
     """Record a stand-in once. Two runs that race each write a whole file of their own, and one of them stays."""
-    name = re.sub(r"[ ']+", "-", stand_in.name)
+    name = re.sub(r"[ '/:]+", "-", stand_in.name)
     path = Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{name}.npz"
     if not path.exists():
         check_writable(path.parent)
@@ -114,10 +117,16 @@ def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
     return None
 
 
+def wrong_spaces(states: np.ndarray, actions: np.ndarray, task: Task) -> str | None:
+    """Do the same, and also hold the values of some states and actions against the simulator's spaces."""
+    with task.simulator() as env:
+        return wrong_world(states, actions.shape[1], task) or spaces.misfit(states, actions, env, task.name)
+
+
 def misfit(data: Transitions, task: Task) -> str | None:
     """Say why this data cannot have come from the task's simulator, if so. Where it can, it replays some rows."""
     sample = data[np.linspace(0, len(data) - 1, min(len(data), 2000)).astype(int)]
-    fault = wrong_world(sample.observations, sample.actions.shape[1], task)
+    fault = wrong_spaces(sample.observations, sample.actions, task)
     if fault:
         return fault
     with task.simulator() as env:
@@ -140,38 +149,55 @@ def task_of(run: dict[str, Any]) -> Task | None:
         return registered.task(spec["id"], spec["kwargs"], spec["steps"], sort_keys)
     if run["env"] and sort_keys and registered.exists(run["env"]):
         return registered.task(run["env"], sort_keys=True)
-    return domains.task(run["env"]) if run["env"] else None
+    if not run["env"]:
+        return None
+    if ":" in run["env"]:  # a file never gets a module imported
+        return registered.task(run["env"])
+    return domains.task(run["env"])
 
 
-def resolve(env: str | None, dataset: Path | None, download: bool = False) -> tuple[Transitions, Task | None, dict]:
+def _recorded_in(spec: dict[str, Any], data: Transitions) -> tuple[Task, dict[str, Any]]:
+    """Return the simulator that a Minari dataset names, and its description, if the data fits it."""
+    spec = registered.checked_spec(spec, data.observations)
+    task = registered.task(spec["id"], spec["kwargs"], spec["steps"])
+    fault = misfit(data, task)
+    if fault:
+        raise ValueError(f"the data does not fit {task.name} without wrappers: {fault}" if spec["wrappers"] else fault)
+    return task, spec
+
+
+def resolve(
+    env: str | None, dataset: Path | list[Path] | None, download: bool = False
+) -> tuple[Transitions, Task | None, dict]:
     """Return the data, the task whose simulator it fits, and a description of both from which `task_of` works."""
     task = domains.task(env) if env else None
-    source = find(task, dataset, download)
-    data = transitions.load(source.path)
+    found = [find(task, path, download) for path in (dataset if isinstance(dataset, list) else [dataset])]
+    where = ", ".join(str(source.path) for source in found)
+    data = transitions.load([source.path for source in found])
+    spec = data.env_spec  # a Minari dataset names its own simulator
     fault = None
-    if task is not None:
+    if task is not None and task.name != spec.get("id"):
         data = task.adapt(data)
         fault = misfit(data, task)
 
-    spec = data.env_spec  # a Minari dataset names its own simulator
     if spec and (task is None or fault or task.name == spec["id"]):
         try:
-            spec = registered.checked_spec(spec, data.observations)
-            task = registered.task(spec["id"], spec["kwargs"], spec["steps"])
-            print(f"{source.path} was recorded in {spec['id']}, so that is used" + (f" ({fault})" if fault else ""))
-            fault = misfit(data, task)
+            task, spec = _recorded_in(spec, data)
+            data = task.adapt(data)
+            print(f"{where} was recorded in {spec['id']}, so that is used" + (f" ({fault})" if fault else ""))
         except ValueError as error:
-            if task is not None:
+            if task is not None and (fault or not spec["wrappers"]):
                 cause = f"{fault}. " if fault else ""
-                raise ValueError(f"{source.path}: {cause}It was recorded in {spec['id']}; {error}") from error
+                raise ValueError(f"{where}: {cause}It was recorded in {spec['id']}; {error}") from error
+            task = None
             print(f"Training without a simulator, since {error}")
-    if fault:
-        raise ValueError(f"{source.path}: {fault}")
+    elif fault:
+        raise ValueError(f"{where}: {fault}")
     origin = {
         "format": FORMAT,
         "env": task and task.name,
         "env_spec": spec if task and task.name == spec.get("id") else {},
-        "data": source.label,
+        "data": found[0].label + (f" and {len(found) - 1} more" if found[1:] else ""),
         "data_hash": data.digest,
         "transitions": len(data),
     }

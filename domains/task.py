@@ -46,6 +46,7 @@ class Task:
     judged: bool = False  # `reward` only labels states: episodes get the simulator's own, which is 1 for success
     gallery: Mapping[str, Reward] = field(default_factory=dict)  # other rewards, for the run's picture
     at_once: int = 100  # how many simulators may be open together
+    drawing: Callable[[], gym.Env] | None = None  # the simulator again, with a `render()` that returns an image
 
 
 class Rewarded(gym.Wrapper):

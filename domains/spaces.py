@@ -1,0 +1,88 @@
+"""Between a simulator's spaces and rows of numbers: convert one to the other, and find rows that cannot belong."""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from transitions import state_parts
+
+DISCRETE = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
+MARGIN = 0.1  # of a column's range; noise and rounding may carry a true value this far outside it
+STRAYS = 0.01  # the share of rows that may lie beyond that
+STANDARD = 0.05  # how near to a mean of 0 and a spread of 1 standardised columns are
+STARTS = 10  # of the simulator's, to hold against the data
+
+
+def limits(space: gym.Space) -> Any:
+    """Return each number's lowest and highest value, as an array (numbers, 2), nested as the space's values are."""
+    if isinstance(space, gym.spaces.Dict):
+        return {name: limits(part) for name, part in space.items()}
+    if isinstance(space, gym.spaces.Tuple):
+        return tuple(map(limits, space))
+    if isinstance(space, gym.spaces.Box):
+        return np.c_[space.low.ravel(), space.high.ravel()]
+    if isinstance(space, gym.spaces.MultiBinary):
+        return np.tile([0, 1], (np.prod(space.shape), 1))
+    if isinstance(space, gym.spaces.Discrete):
+        return np.c_[space.start, space.start + space.n - 1]
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return np.c_[space.start.ravel(), (space.start + space.nvec - 1).ravel()]
+    raise ValueError(f"{space} is not made of a fixed list of numbers")
+
+
+def bounds(space: gym.Space, sort_keys: bool = False) -> np.ndarray:
+    """Return the lowest and the highest value (2, columns) of a row that is drawn from `space`."""
+    return np.concatenate(state_parts(limits(space), None if sort_keys else space)).T.astype(np.float64)
+
+
+def as_taken(space: gym.Space, action: np.ndarray) -> Any:
+    """Give an action the type and the shape that its space asks for."""
+    is_whole = np.dtype(space.dtype).kind != "f"
+    action = np.rint(action) if is_whole else np.asarray(action)
+    return action.astype(space.dtype).reshape(space.shape or ())[()]
+
+
+def _outside(rows: np.ndarray, space: gym.Space) -> str | None:
+    """Describe the column that lies outside `space` most often, if any does more than by the odd row."""
+    low, high = bounds(space)
+    is_label = (rows == rows.round()).all(0)
+    margin = np.where(is_label, 0, MARGIN * np.where(np.isfinite(high - low), high - low, np.ptp(rows, axis=0)))
+    share = ((rows < low - margin) | (rows > high + margin)).mean(0)
+    i = share.argmax()
+    if share[i] <= (0 if isinstance(space, DISCRETE) else STRAYS):
+        return None
+    return (
+        f"column {i} runs from {rows[:, i].min():.3g} to {rows[:, i].max():.3g}, and not {low[i]:.3g} to {high[i]:.3g}"
+    )
+
+
+def _unlike_the_starts(states: np.ndarray, env: gym.Env) -> str | None:
+    """Many spaces have no bounds. Then only the states that the simulator starts in show what its numbers are like."""
+    moving = states[:, states.std(0) > 0]
+    if moving.shape[1] > 1 and np.abs([moving.mean(0), moving.std(0) - 1]).max() < STANDARD:
+        return "every column has a mean of 0 and a spread of 1, as if standardised"
+    starts = np.array([np.ravel(env.reset(seed=seed)[0]) for seed in range(STARTS)], np.float32)
+    low, high = states.min(0), states.max(0)
+    far = ((starts < low - (high - low)) | (starts > high + (high - low))).all(0) & (low < high)
+    if not far.any():
+        return None
+    i = far.argmax()
+    return f"column {i} runs from {low[i]:.3g} to {high[i]:.3g}, and an episode starts at {starts[0, i]:.3g}"
+
+
+def misfit(states: np.ndarray, actions: np.ndarray, env: gym.Env, name: str) -> str | None:
+    """Say why `env` could not take these actions, if so. Other doubts are warnings, as declared bounds can be wrong."""
+    fault = _outside(actions, env.action_space)
+    if isinstance(env.action_space, DISCRETE):
+        if (actions != actions.round()).any():
+            fault = "they are not whole numbers"
+        if fault:
+            return f"its actions are not those of {name}, {env.action_space}: {fault}"
+    doubts = {"actions": fault, "states": _outside(states, env.observation_space) or _unlike_the_starts(states, env)}
+    for what, doubt in doubts.items():
+        if doubt:
+            advice = "If they were rescaled or renumbered, undo that, or the scores will mean nothing"
+            warnings.warn(f"the data's {what} are unlike those of {name}: {doubt}. {advice}", stacklevel=2)
+    return None
