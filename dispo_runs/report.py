@@ -1,6 +1,8 @@
 """Put what an agent did about a task into figures, words and pictures."""
 
 import math
+import os
+import sys
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -124,6 +126,9 @@ def draw(agent: DiSPO, task: Task, trials: list[Trial], results: dict[str, Any],
 def _film(path: Path, task: Task, played: Episodes, seed: int) -> None:
     """Have the simulator draw the first episode if it can, and otherwise draw what is known of the episodes."""
     if task.drawing is not None:
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")  # pygame needs no window for an image
+        if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+            os.environ.setdefault("MUJOCO_GL", "egl")  # nor does MuJoCo, this way
         every = math.ceil(played.actions.shape[1] / _FRAMES)
         try:
             return plots.animate(path, evaluation.replay(task, played.actions[0], seed, every))

@@ -14,11 +14,11 @@ from tqdm import trange
 from domains.task import StandIn, Task
 from transitions import COLUMNS
 
-ROWS = 100_000
-HOLDS = (1, 5, 20)  # how many steps an action may last, on average
-TRIAL_ROWS = 10_000  # for each of those
-ENOUGH_ENDS = 0.1  # a share of the episodes
-WIDEST = 1000  # more numbers than this in a state are an image
+_ROWS = 100_000
+_HOLDS = (1, 5, 20)  # how many steps an action may last, on average
+_TRIAL_ROWS = 10_000  # for each of those
+_ENOUGH_ENDS = 0.1  # a share of the episodes
+_WIDEST = 1000  # more numbers than this in a state are an image
 
 
 def _play(task: Task, rows: int, hold: int, label: str | None = None) -> dict[str, np.ndarray]:
@@ -42,15 +42,15 @@ def _record(task: Task) -> dict[str, np.ndarray]:
     """Actions that change at every step cancel out, and never get a car up a hill. Hold them until episodes end."""
     with task.simulator() as env:
         width = np.size(env.reset(seed=0)[0])
-    if width > WIDEST:
+    if width > _WIDEST:
         raise ValueError(f"a state of {task.name} has {width:,} numbers, as an image does; only vector states are read")
     ends = {}
-    for hold in HOLDS:
-        trial = _play(task, TRIAL_ROWS, hold)
+    for hold in _HOLDS:
+        trial = _play(task, _TRIAL_ROWS, hold)
         ends[hold] = trial["terminals"].sum() / (1 + trial["terminals"].sum() + trial["timeouts"].sum())
-        if ends[hold] >= ENOUGH_ENDS:
+        if ends[hold] >= _ENOUGH_ENDS:
             break
-    return _play(task, ROWS, max(ends, key=ends.__getitem__), "recording random actions")
+    return _play(task, _ROWS, max(ends, key=ends.__getitem__), "recording random actions")
 
 
 def _version(simulator: Callable[[], gym.Env]) -> str:

@@ -137,10 +137,9 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
         return Task(name, simulator, limit, goal_reward(goal), goal_scores(goal, ant=False, radius=_MAZE_RADIUS))
     at_once = 10 if name.startswith(ROBOTICS) else 100  # a kitchen takes 70 MB
     found = Task(name, simulator, limit, reward=None, adapt=adapt, at_once=at_once, drawing=drawing)
-    if isinstance(first, dict) and "desired_goal" in first:
-        goals = [flatten(seen["desired_goal"]) for seen in (first, second)]
-        if not np.array_equal(*goals):
-            return _with_one_goal(found, first, join)
+    has_goal = isinstance(first, dict) and "desired_goal" in first
+    if has_goal and not np.array_equal(flatten(first["desired_goal"]), flatten(second["desired_goal"])):
+        return _with_one_goal(found, first, join)
     return found
 
 

@@ -119,8 +119,10 @@ def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
 
 def wrong_spaces(states: np.ndarray, actions: np.ndarray, task: Task) -> str | None:
     """Do the same, and also hold the values of some states and actions against the simulator's spaces."""
+    fault = wrong_world(states, actions.shape[1], task)
     with task.simulator() as env:
-        return wrong_world(states, actions.shape[1], task) or spaces.misfit(states, actions, env, task.name)
+        fault = fault or spaces.misfit(states, actions, env, task.name)
+    return fault
 
 
 def misfit(data: Transitions, task: Task) -> str | None:

@@ -9,22 +9,22 @@ import numpy as np
 from transitions import state_parts
 
 DISCRETE = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
-MARGIN = 0.1  # of a column's range; noise and rounding may carry a true value this far outside it
-STRAYS = 0.01  # the share of rows that may lie beyond that
-STANDARD = 0.05  # how near to a mean of 0 and a spread of 1 standardised columns are
-STARTS = 10  # of the simulator's, to hold against the data
+_MARGIN = 0.1  # of a column's range; noise and rounding may carry a true value this far outside it
+_STRAYS = 0.01  # the share of rows that may lie beyond that
+_STANDARD = 0.05  # how near to a mean of 0 and a spread of 1 standardised columns are
+_STARTS = 10  # of the simulator's, to hold against the data
 
 
-def limits(space: gym.Space) -> Any:
+def _limits(space: gym.Space) -> Any:
     """Return each number's lowest and highest value, as an array (numbers, 2), nested as the space's values are."""
     if isinstance(space, gym.spaces.Dict):
-        return {name: limits(part) for name, part in space.items()}
+        return {name: _limits(part) for name, part in space.items()}
     if isinstance(space, gym.spaces.Tuple):
-        return tuple(map(limits, space))
+        return tuple(map(_limits, space))
     if isinstance(space, gym.spaces.Box):
         return np.c_[space.low.ravel(), space.high.ravel()]
     if isinstance(space, gym.spaces.MultiBinary):
-        return np.tile([0, 1], (np.prod(space.shape), 1))
+        return np.tile([0, 1], (gym.spaces.flatdim(space), 1))
     if isinstance(space, gym.spaces.Discrete):
         return np.c_[space.start, space.start + space.n - 1]
     if isinstance(space, gym.spaces.MultiDiscrete):
@@ -34,7 +34,7 @@ def limits(space: gym.Space) -> Any:
 
 def bounds(space: gym.Space, sort_keys: bool = False) -> np.ndarray:
     """Return the lowest and the highest value (2, columns) of a row that is drawn from `space`."""
-    return np.concatenate(state_parts(limits(space), None if sort_keys else space)).T.astype(np.float64)
+    return np.concatenate(state_parts(_limits(space), None if sort_keys else space)).T.astype(np.float64)
 
 
 def as_taken(space: gym.Space, action: np.ndarray) -> Any:
@@ -48,10 +48,10 @@ def _outside(rows: np.ndarray, space: gym.Space) -> str | None:
     """Describe the column that lies outside `space` most often, if any does more than by the odd row."""
     low, high = bounds(space)
     is_label = (rows == rows.round()).all(0)
-    margin = np.where(is_label, 0, MARGIN * np.where(np.isfinite(high - low), high - low, np.ptp(rows, axis=0)))
+    margin = np.where(is_label, 0, _MARGIN * np.where(np.isfinite(high - low), high - low, np.ptp(rows, axis=0)))
     share = ((rows < low - margin) | (rows > high + margin)).mean(0)
     i = share.argmax()
-    if share[i] <= (0 if isinstance(space, DISCRETE) else STRAYS):
+    if share[i] <= (0 if isinstance(space, DISCRETE) else _STRAYS):
         return None
     return (
         f"column {i} runs from {rows[:, i].min():.3g} to {rows[:, i].max():.3g}, and not {low[i]:.3g} to {high[i]:.3g}"
@@ -61,9 +61,9 @@ def _outside(rows: np.ndarray, space: gym.Space) -> str | None:
 def _unlike_the_starts(states: np.ndarray, env: gym.Env) -> str | None:
     """Many spaces have no bounds. Then only the states that the simulator starts in show what its numbers are like."""
     moving = states[:, states.std(0) > 0]
-    if moving.shape[1] > 1 and np.abs([moving.mean(0), moving.std(0) - 1]).max() < STANDARD:
+    if moving.shape[1] > 1 and np.abs([moving.mean(0), moving.std(0) - 1]).max() < _STANDARD:
         return "every column has a mean of 0 and a spread of 1, as if standardised"
-    starts = np.array([np.ravel(env.reset(seed=seed)[0]) for seed in range(STARTS)], np.float32)
+    starts = np.array([np.ravel(env.reset(seed=seed)[0]) for seed in range(_STARTS)], np.float32)
     low, high = states.min(0), states.max(0)
     far = ((starts < low - (high - low)) | (starts > high + (high - low))).all(0) & (low < high)
     if not far.any():

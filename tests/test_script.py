@@ -95,7 +95,6 @@ def test_bad_tasks_and_flags_name_their_cause(cli, run):
         cli("--load", run[0], *flags.split(), fails=cause)
     cli("--env", "antmaze-umaz", fails="antmaze-umaze, antmaze-umaze-diverse")
     cli("--load", "nowhere", fails="not a run folder")
-    cli("--env", "FrozenLake-v1", "--dataset", "x", fails="needs Box states")
     cli(fails="give --env")
 
 

@@ -49,20 +49,28 @@ def checked(columns: dict[str, Any]) -> dict[str, np.ndarray]:
     return result
 
 
+def blank(x: np.ndarray) -> np.ndarray:
+    """Mark the rows that are all zeros, or all NaN."""
+    x = x.reshape(len(x), -1)
+    return (x == 0).all(1) | np.isnan(x).all(1)
+
+
 def bridge_gaps(table: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Return the table with a number in place of each missing reading, and each column's rows that had one.
 
     Those rows are dropped in the end. Until then they hold their place, so that the others keep their neighbours.
     """
-    bridged, gaps = dict(table), {}
+    bridged = dict(table)
+    gaps: dict[str, Any] = {name: np.zeros(len(x), bool) for name, x in table.items()}
     for name, x in table.items():
-        missing = ~(np.abs(x) <= np.finfo(np.float32).max)
+        with np.errstate(over="ignore"):
+            missing = ~np.isfinite(x.astype(np.float32, copy=False))
         if name == "rewards" or not missing.any() or missing.all(0).any():  # `checked` refuses a column with no reading
             continue
-        gaps[name] = missing.reshape(len(x), -1).any(1)
+        gaps[name] = np.any(missing.reshape(len(x), -1), axis=1)
         if name in WIDE:
             rows = np.indices(x.shape)[0]
-            latest = np.maximum.accumulate(np.where(missing, missing.argmin(0), rows))
+            latest = np.maximum.accumulate(np.where(missing, missing.argmin(0), rows))  # or at the top, the first
             bridged[name] = np.take_along_axis(x, latest, 0)
         else:
             bridged[name] = np.where(missing, np.median(x[~missing]), x)

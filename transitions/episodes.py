@@ -12,7 +12,7 @@ from transitions import keys
 from transitions.layouts import Piece
 from transitions.minari_format import state_parts
 
-Paths = dict[str, str]  # an episode's own keys, and where the file keeps each
+_Paths = dict[str, str]  # an episode's own keys, and where the file keeps each
 
 _NUMBERED = re.compile(r"(?P<key>.*?\D)_(?P<episode>\d+)(_(?P<part>\d+))?")  # d3rlpy's actions_7 and observations_7_0
 _EPISODE = re.compile(r"(?<![a-z])(ep|episode|traj|trajectory|demo|rollout)[\W_]*\d|(^|/)\d+$", re.IGNORECASE)
@@ -27,29 +27,35 @@ def in_order(name: str) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
-def _find(paths: list[str]) -> dict[str, Paths]:
+def _groups(path: str) -> list[str]:
+    """List the groups that a path lies in, from the outermost."""
+    return [path[: slash.start()] for slash in re.finditer("/", path)]
+
+
+def _homes(paths: list[str]) -> set[str]:
+    """Return the groups that hold actions. The file's top level is ""."""
+    names = {name for path in paths for name in (path, *_groups(path))}
+    words = {name.rpartition("/")[2] for name in names}
+    actions = {word for word in words if "actions" in keys.choose([word])}
+    return {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in actions}
+
+
+def _find(paths: list[str]) -> dict[str, _Paths]:
     """Return the episodes by name. A flat file is a single one, with no name."""
-    spelt = {word for word in {word for path in paths for word in path.split("/")} if "actions" in keys.choose([word])}
-    homes = set()  # the groups that hold actions
-    for path in paths:
-        words = path.split("/")
-        homes |= {"/".join(words[:depth]) for depth, word in enumerate(words) if word in spelt}
-    if "" in homes:
-        return {"": {path: path for path in paths}}
+    homes = _homes(paths)
     if len(homes) == 1 and not _EPISODE.search(home := min(homes)):  # such as data/action beside meta/episode_ends
         return {"": {path.removeprefix(home + "/"): path for path in paths}}
 
-    found: dict[str, Paths] = defaultdict(dict)
+    kinds = {re.sub(r"\d+", "N", home) for home in homes}  # so that an episode which lacks its actions is found too
+    found: dict[str, _Paths] = defaultdict(dict)
     for path in paths:
-        words = path.split("/")
-        groups = ["/".join(words[:depth]) for depth in range(1, len(words))]
-        owners = [group for group in groups if group in homes]
+        owners = [group for group in _groups(path) if re.sub(r"\d+", "N", group) in kinds]
         if owners:
             found[owners[0]][path.removeprefix(owners[0] + "/")] = path
         elif not homes and (match := _NUMBERED.fullmatch(path)):
             part = f"/{int(match['part']):04}" if match["part"] else ""
             found[f"episode {match['episode']}"][match["key"] + part] = path
-    if not any("actions" in keys.choose(list(own)) for own in list(found.values())[:1]):
+    if "" in homes or not any(_homes(list(own)) for own in found.values()):
         return {"": {path: path for path in paths}}
     return {name: found[name] for name in sorted(found, key=in_order)}
 
@@ -68,7 +74,7 @@ def _choose(own: list[str], flat: bool) -> dict[str, str]:
         own = [key for key in own if not key.startswith("infos/")]
     chosen = keys.choose(own)
     if not flat or not {"observations", "actions"} <= chosen.keys():
-        groups = {key[: slash.start()] for key in own for slash in re.finditer("/", key)}
+        groups = {group for key in own for group in _groups(key)}
         wide = {name: key for name, key in keys.choose(own + sorted(groups)).items() if name in keys.COLUMNS[:3]}
         inside = tuple(key + "/" for key in wide.values())
         chosen = keys.choose([key for key in own if not key.startswith(inside)]) | wide
@@ -105,13 +111,14 @@ def read(
         columns = {}
         for name, parts in plans[tuple(own)].items():
             arrays = [array(where[key]) for key in parts]
-            is_one_table = len(arrays) > 1 or (name in keys.COLUMNS[:3] and is_episode)
-            columns[name] = _side_by_side(name, arrays) if is_one_table else arrays[0]
-        yield Piece(episode or file_name, columns, is_episode or bool(file_name and "discounts" in columns))
+            # Elsewhere, a third axis may be that of parallel environments.
+            flatten = len(arrays) > 1 or (name in keys.COLUMNS[:3] and is_episode and not file_name)
+            columns[name] = _side_by_side(name, arrays) if flatten else arrays[0]
+        yield Piece(f"{file_name} {episode}".strip(), columns, is_episode or bool(file_name and "discounts" in columns))
 
 
 def _plan(
-    chosen: dict[str, str], where: Paths, shape: Callable[[str], tuple[int, ...]], order: Callable[[str, str], Any]
+    chosen: dict[str, str], where: _Paths, shape: Callable[[str], tuple[int, ...]], order: Callable[[str, str], Any]
 ) -> dict[str, list[str]]:
     """List the keys that make up each column."""
     own = list(where)

@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from transitions import episodes
+from transitions import episodes, flags
 from transitions.arrays import from_pieces
 from transitions.dataset import Transitions, joined
 from transitions.layouts import Piece
@@ -231,21 +231,5 @@ def _from_file(pieces: list[Piece]) -> Transitions:
             del piece.columns["episodes"]
         alike[frozenset(piece.columns)].append(piece)
     for group in alike.values():
-        _tell_cuts_from_ends([piece.columns for piece in group])
+        flags.tell_cuts_from_ends([piece.columns for piece in group])
     return joined([(group[0].name, from_pieces(group)) for group in alike.values()])
-
-
-def _tell_cuts_from_ends(parts: list[dict[str, np.ndarray]]) -> None:
-    """Many files, OGBench's among them, call every end a terminal. Episodes of one length were cut off, not ended."""
-    names = parts[0].keys()
-    if "terminals" not in names or names & {"timeouts", "dones", "finals"} or not parts[0]["terminals"].ndim:
-        return
-    terminals = np.concatenate([part["terminals"].ravel() for part in parts])
-    lengths = np.diff(np.flatnonzero(terminals), prepend=-1)
-    alike = len(set(lengths)) == 1 and lengths.sum() == terminals.size
-    if alike and names == {"observations", "actions", "terminals"}:
-        for part in parts:
-            part["timeouts"] = part.pop("terminals")
-    elif alike and len(lengths) > 2:
-        message = f"every episode has a true end after just {lengths[0]} steps; if that is a time limit, "
-        warnings.warn(message + "save those flags as 'timeouts'", stacklevel=2)

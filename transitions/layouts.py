@@ -3,17 +3,15 @@
 A *lane* is the rows of one environment or one episode, in order. The table is the lanes end to end.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from transitions import keys
-from transitions.alignment import blank
+from transitions import flags
+from transitions.columns import blank
 
 Columns = dict[str, np.ndarray]
 _MAX_LANES = 256  # of interleaved environments
-_ENDS = ("terminals", "timeouts", "dones", "lasts")
 
 
 class Piece(NamedTuple):
@@ -27,7 +25,7 @@ class Piece(NamedTuple):
 def as_table(c: Columns, is_episode: bool = False) -> tuple[Columns, np.ndarray, int]:
     """Return the table, a mark on the last row of each lane, and the number of blank rows that were left out."""
     c = {name: x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x for name, x in c.items()}  # a single environment
-    c = _as_flags(c, is_episode)
+    c = flags.by_row(c, is_episode)
     lanes = 1
     if c["observations"].ndim == 3:
         c, lanes = _join_lanes(c)
@@ -44,34 +42,6 @@ def as_table(c: Columns, is_episode: bool = False) -> tuple[Columns, np.ndarray,
     if filled.all() or not filled.any():
         return c, last, 0
     return {name: x[filled] for name, x in c.items()}, last[filled], int((~filled).sum())
-
-
-def _as_flags(c: Columns, is_episode: bool) -> Columns:
-    """Give a flag to each row, where the file has one for a whole episode, or has row numbers or lengths."""
-    c = dict(c)
-    rows = np.arange(len(c["actions"]))
-    is_flat = c["observations"].ndim < 3
-    if "discounts" in c and c["discounts"].size < len(rows):  # a setting, and not a column
-        del c["discounts"]
-    for name in _ENDS[:3]:
-        if name in c and c[name].size == 1 and is_flat and (is_episode or len(rows) == 1):
-            c[name] = (rows == rows[-1]) & bool(c[name].item())
-
-    for name in [name for name in ("lasts", "starts", "lengths") if name in c]:
-        if name != "lengths" and (len(c[name]) == len(rows) if is_flat else c[name].ndim > 1):
-            continue
-        given = c.pop(name).ravel()
-        ends = {"lasts": given, "starts": np.append(given[1:], len(rows)), "lengths": given.cumsum()}[name]
-        ends = ends + (name == "lasts" and ends[-1] == rows[-1])  # each episode's last row, and not the one after it
-        is_whole = ends[-1] == len(rows) and (np.diff(ends) >= 0).all() and (name != "starts" or given[0] == 0)
-        fault = f"its episode {name.replace('lasts', 'ends')} do not fit its {len(rows):,} rows"
-        if is_flat and is_whole:
-            c.setdefault("lasts", np.isin(rows + 1, ends))
-        elif is_flat and name != "lengths" and not c.keys() & {*keys.FLAGS, "next_observations"}:
-            raise ValueError(f"{fault}; flag each episode's last row in 'timeouts' or 'terminals'")
-        elif not is_episode:
-            warnings.warn(f"{fault}, and are not read", stacklevel=2)
-    return c
 
 
 def _distance(a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> float:
@@ -136,7 +106,7 @@ def _pair_extra_states(c: Columns) -> Columns:
         return c
     over = np.zeros(len(a), bool)
     if len(s) > len(a) + 1:
-        for name in _ENDS:
+        for name in ("terminals", "timeouts", "dones", "lasts"):
             if name in c and c[name].size == len(a):
                 over |= c[name].ravel() != 0
     rows = np.arange(len(a)) + np.cumsum(over) - over  # each earlier episode has stored one more state
@@ -154,6 +124,9 @@ def _untangle(c: Columns) -> tuple[Columns, int]:
     lags = range(1, min(_MAX_LANES, len(s) // 8) + 1)
 
     if "next_observations" not in c:
+        for name in c.keys() & {"lasts", "finals"}:  # environments in turns reach their time limit on neighbouring rows
+            if np.diff(np.flatnonzero(c[name])).min(initial=rows) > 1:
+                return c, 1
         scale = _scale(s)
         gaps = [_distance(s[:-lag], s[lag:], scale) for lag in lags]
         repeats = [(s[:-lag] == s[lag:]).all(1).mean() > 0.5 for lag in lags]
