@@ -165,7 +165,7 @@ def reopen(args: argparse.Namespace, device: str) -> Job:
     folder = pretrained.FOLDER if shipped else args.load
     if folder.name == CHECKPOINT and folder.is_file():
         folder = folder.parent
-    agent = DiSPO.load(folder, device)
+    agent = run_folder.load_agent(folder, device)
     agent.config = replace(agent.config, **args.changes)
     if agent.step < agent.config.steps:
         print(f"{folder} has only {agent.step:,} of its {agent.config.steps:,} updates; its own command resumes it")

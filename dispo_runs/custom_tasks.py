@@ -99,7 +99,8 @@ def from_file(spec: str, sample: np.ndarray, can_end: bool = False) -> Reward:
         except Exception as error:
             lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
             where = f" at line {lines[-1]}" if lines else ""
-            raise ValueError(f"{spec} raised {type(error).__name__}{where}: {error}") from error
+            given = f". It is given only states, (N, {sample.shape[1]})" * isinstance(error, TypeError | IndexError)
+            raise ValueError(f"{spec} raised {type(error).__name__}{where}: {error}{given}") from error
 
     module = sys.modules["_dispo_reward"] = ModuleType("_dispo_reward")  # dataclasses and pickle look a module up
     module.__file__ = str(path)

@@ -130,6 +130,15 @@ def losses(folder: Path) -> list[list[float]]:
         return [[int(row[0]), *map(float, row[1:])] for row in list(csv.reader(file))[1:]]
 
 
+def load_agent(folder: Path, device: str) -> DiSPO:
+    try:
+        return DiSPO.load(folder, device)
+    except RuntimeError as error:
+        if "state_dict" not in str(error):
+            raise
+        raise ValueError(f"{folder}: this agent has features of its own; open it with DiSPO.load(phi=...)") from error
+
+
 def resume(agent: DiSPO, folder: Path) -> DiSPO:
     """Return the agent of the folder's checkpoint, or the new `agent` if there is none."""
     if not (folder / CHECKPOINT).exists():

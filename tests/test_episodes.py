@@ -184,10 +184,11 @@ def test_late_actions_with_only_a_flag_on_each_last_row_and_the_summary_says_so(
     assert "12 first actions, since each action lay beside the state that it led to" in str(data)
 
 
-def test_exorl_episodes_stacked_and_one_alone():
+def test_exorl_episodes_stacked_joined_with_no_flags_and_one_alone():
     episodes = played("Pendulum-v1")
     stacked = {key: np.array([exorl(e)[key] for e in episodes]) for key in exorl(episodes[0])}
     check(transitions.load(npz(stacked)), episodes)
+    check(transitions.load(npz(end_to_end(episodes, exorl))), episodes)
     check(transitions.load(npz(exorl(episodes[0]))), episodes[:1])
 
 

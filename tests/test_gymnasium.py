@@ -1,4 +1,4 @@
-"""The script on Gymnasium's worlds and on the user's own: with no data, with other people's, and with the wrong data."""
+"""The script on Gymnasium's worlds and on the user's own: with no data, other people's, and the wrong data."""
 
 import json
 import sys
@@ -8,7 +8,8 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import TINY_FLAGS, trained
+import torch
+from conftest import TINY, TINY_FLAGS, trained
 from PIL import Image
 
 import domains
@@ -270,6 +271,8 @@ def test_an_agent_saved_from_python_takes_a_reward_of_states_only(cli):
     trained(transitions.assemble(recording("Pendulum-v1"))).save("agent")
     Path("mine.py").write_text("effort = lambda s, a: -a[:, 0] ** 2\nhigh = lambda s, lift=10: s[:, 0] + lift\n")
     cli("--load", "agent", "--reward", "mine.py:high", fails="give --env")
+    DiSPO(transitions.assemble(recording("Pendulum-v1")), TINY, torch.nn.Linear(3, 8)).save("own")
+    cli("--load", "own", "--env", "Pendulum-v1", fails="features of its own")
     command = ["--load", "agent", "--env", "Pendulum-v1", "--episodes", 1, "--reward"]
     cli(*command, "mine.py:effort", fails="can depend on the state that a step reaches, and not on the action")
     cli(*command, "mine.py:high")

@@ -86,11 +86,11 @@ def aligned(
     late = False
     if dummy_first or not dummy_last:
         lateness = _lateness(data.observations, data.actions, ~lasts & ~gaps)
-        if (
-            lateness > _SUSPECT and blank(saved["actions"])[firsts].all()
-        ):  # too few episodes to tell by the blanks alone
-            dummy_first = True
-        late = _is_late(lateness, dummy_first, not dummy_last and bool(saved.keys() & {"discounts", "finals"}))
+        dm_env_keys = bool(saved.keys() & {"discounts", "finals"}) and not dummy_last
+        empty = blank(saved["actions"])
+        if empty[firsts].all() and (lateness > _SUSPECT or (dm_env_keys and not empty[lasts].all())):
+            dummy_first = True  # a few episodes may all start with the label 0 by chance, so it takes a second sign
+        late = _is_late(lateness, dummy_first, dm_env_keys)
     if late:
         data = replace(data, actions=np.roll(data.actions, -1, 0))
 

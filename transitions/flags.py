@@ -8,6 +8,7 @@ from transitions import keys
 from transitions.columns import blank
 
 Columns = dict[str, np.ndarray]
+_SHORTEST = 50  # blank actions at a quicker rhythm than this may be a cycle of the policy
 
 
 def by_row(c: Columns, is_episode: bool) -> Columns:
@@ -123,4 +124,16 @@ def read(c: Columns, last: np.ndarray, exact: bool) -> tuple[np.ndarray, np.ndar
         boundary[:-1] |= flag["starts"][1:]
     if "episodes" in c:
         boundary[:-1] |= c["episodes"][1:] != c["episodes"][:-1]
+    if "next_observations" not in c and last.sum() == 1 and not (terminals | timeouts | boundary).any():
+        boundary = _before_dummies(c["actions"])
     return terminals, timeouts, boundary
+
+
+def _before_dummies(actions: np.ndarray) -> np.ndarray:
+    """ExORL's episodes, once joined, have no flags. But they are of one length, and each begins with a blank action."""
+    empty = blank(actions)
+    length = len(actions) // max(1, empty.sum())
+    is_first = np.arange(len(actions)) % length == 0
+    if length < _SHORTEST or (empty != is_first).any():
+        return np.zeros(len(actions), bool)
+    return np.append(is_first[1:], False)
