@@ -210,6 +210,8 @@ def test_where_the_steps_cannot_tell_nothing_is_moved_and_the_user_is_told():
     s, a = rng.normal(size=(9000, 2)).cumsum(0), padded(rng.normal(size=(8999, 1)), True)
     with pytest.warns(UserWarning, match="none was moved"):
         np.testing.assert_array_equal(transitions.from_arrays(s, a).actions, a[:-1].astype("f4"))
+    data = transitions.from_arrays(s, a, rewards=padded(np.ones(8999), True))  # a dummy reward settles it
+    np.testing.assert_array_equal(data.actions, a[1:].astype("f4"))
 
 
 # Groups and numbered keys
@@ -220,6 +222,12 @@ def test_episodes_with_and_without_their_last_state_in_one_file():
     short = maniskill(second) | {"obs": second["s"][:-1]}
     data = transitions.load(hdf5(keyed([maniskill(first), short], dict, "episode_{i}/{key}")))
     check(data, [first, second | {key: second[key][:-1] for key in "sar"}])
+
+
+def test_read_minari_takes_open_groups():
+    episodes = played("CartPole-v1")[:2]
+    with h5py.File(hdf5(keyed(episodes, maniskill, "episode_{i}/{key}"))) as file:
+        check(transitions.read_minari(list(file.values())[::-1]), episodes[::-1])
 
 
 def test_robomimic_with_a_camera_and_a_split():

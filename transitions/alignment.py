@@ -57,11 +57,11 @@ def _lateness(s: np.ndarray, a: np.ndarray, steps: np.ndarray) -> float:
     return lateness if abs(lateness) > luck else 0.0
 
 
-def _is_late(lateness: float, dummy_first: bool, dm_env_keys: bool) -> bool:
-    """Weigh the steps, a dummy first row, and keys such as ExORL's and Dreamer's. In doubt, move nothing."""
+def _is_late(lateness: float, dummy_first: bool, like_exorl: bool) -> bool:
+    """Weigh the steps, a dummy first row, and other signs of ExORL's layout. In doubt, move nothing."""
     if dummy_first and abs(lateness) > _SLIGHT:
         return lateness > 0
-    if dummy_first and dm_env_keys:
+    if dummy_first and like_exorl:
         return True
     advice = "to choose, save 'next_observations'"
     if lateness > _CLEAR:
@@ -86,11 +86,12 @@ def aligned(
     late = False
     if dummy_first or not dummy_last:
         lateness = _lateness(data.observations, data.actions, ~lasts & ~gaps)
-        dm_env_keys = bool(saved.keys() & {"discounts", "finals"}) and not dummy_last
+        dummy_rewards = "rewards" in saved and _are_dummies(saved["rewards"], firsts)
+        like_exorl = not dummy_last and (dummy_rewards or bool(saved.keys() & {"discounts", "finals"}))
         empty = blank(saved["actions"])
-        if empty[firsts].all() and (lateness > _SUSPECT or (dm_env_keys and not empty[lasts].all())):
+        if empty[firsts].all() and (lateness > _SUSPECT or (like_exorl and not empty[lasts].all())):
             dummy_first = True  # a few episodes may all start with the label 0 by chance, so it takes a second sign
-        late = _is_late(lateness, dummy_first, dm_env_keys)
+        late = _is_late(lateness, dummy_first, like_exorl)
     if late:
         data = replace(data, actions=np.roll(data.actions, -1, 0))
 
