@@ -61,8 +61,8 @@ def _seen(agent: DiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 
 def _by_chance(agent: DiSPO, task: Task, episodes: int) -> Episodes | None:
-    """Play random actions from the agent's own starts. In a maze or on OGBench they get nowhere, and say nothing."""
-    if task.maze is not None or task.ogbench is not None or task.judged:
+    """Play random actions from the agent's own starts. The benchmarks have better things to compare with."""
+    if task.stand_in or task.ogbench or task.maze or task.judged:
         return None
     seed = agent.config.seed
     return evaluation.run(task, evaluation.at_random(task, seed), episodes, seed)

@@ -35,7 +35,8 @@ def _play(task: Task, rows: int, hold: int, label: str | None = None) -> dict[st
             s_next = np.array(reached, np.float32)  # a copy, for a simulator may write over its array
             steps.append((s, a, s_next, bool(ended), bool(cut and not ended), float(reward)))
             s = np.array(env.reset()[0], np.float32) if ended or cut else s_next
-    return dict(zip(COLUMNS, map(np.array, zip(*steps, strict=True)), strict=True))
+    columns = dict(zip(COLUMNS, map(np.array, zip(*steps, strict=True)), strict=True))
+    return columns | {"episode_ends": columns["terminals"] | columns["timeouts"]}  # so that no reset is guessed at
 
 
 def _record(task: Task) -> dict[str, np.ndarray]:
