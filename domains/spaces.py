@@ -63,6 +63,8 @@ def _unlike_the_starts(states: np.ndarray, env: gym.Env) -> str | None:
     moving = states[:, states.std(0) > 0]
     if moving.shape[1] > 1 and np.abs([moving.mean(0), moving.std(0) - 1]).max() < _STANDARD:
         return "every column has a mean of 0 and a spread of 1, as if standardised"
+    if hasattr(env, "restore"):  # its data is replayed, which is the better test, and may lie far from the start
+        return None
     starts = np.array([np.ravel(env.reset(seed=seed)[0]) for seed in range(_STARTS)], np.float32)
     low, high = states.min(0), states.max(0)
     far = ((starts < low - (high - low)) | (starts > high + (high - low))).all(0) & (low < high)

@@ -217,6 +217,13 @@ def test_data_outside_the_spaces_is_warned_of(name, change, words):
         sources.misfit(transitions.assemble(c | change(c)), domains.task(name))
 
 
+def test_an_ant_that_stays_far_from_the_start_is_not_warned_of(ant_file):
+    data = transitions.load(ant_file)[:5]
+    for s in (data.observations, data.next_observations):
+        s[:, 0] += 8
+    assert sources.misfit(data, domains.task("antmaze-umaze")) is None
+
+
 def test_actions_that_the_world_cannot_take_are_refused_before_training(cli):
     c = recording("CartPole-v1")
     for actions, cause in [(c["actions"] + 1, "from 1 to 2, and not 0 to 1"), (c["actions"] / 2, "not whole numbers")]:
