@@ -266,7 +266,7 @@ class PaperDiSPO(Agent):
         with self._precision():
             a = self.readout.sample(cue, self.config.action_steps, bounds=s.new_tensor([[-1], [1]]))  # a ~ π(· | s, ψ*)
         actions = self._decode(a)
-        return actions[0] if np.ndim(state) == 1 else actions
+        return actions[0] if np.ndim(state) <= 1 else actions
 
     def plan(self, states: Any, w: Any) -> np.ndarray:
         """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""

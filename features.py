@@ -217,7 +217,7 @@ def as_rewards(rewards: Any, n: int) -> np.ndarray:
 
 
 def as_weights(w: Any, d: int) -> Tensor:
-    w = torch.as_tensor(w, dtype=torch.float64, device="cpu")
+    w = torch.as_tensor(w.cpu() if isinstance(w, Tensor) else w, dtype=torch.float64)
     if w.shape != (d,) or not w.isfinite().all():
         raise ValueError(f"w must be {d} finite numbers, as infer_task gives; it is {tuple(w.shape)}")
     return w

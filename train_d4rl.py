@@ -17,7 +17,7 @@ import numpy as np
 import domains
 import pretrained
 import settings
-from dispo import Config, DiSPO
+from dispo import Config, DiSPO, PaperDiSPO
 from dispo_runs import custom_tasks, preparation, report, run_folder
 from dispo_runs.preparation import pick_device
 from dispo_system import console, files
@@ -26,7 +26,7 @@ from domains import sources
 from domains.task import Task
 from transitions import Transitions
 
-Job = tuple[DiSPO, Path, dict[str, Any], Task | None]  # an agent, its folder, a description of the run, and what to do
+Job = tuple[PaperDiSPO, Path, dict[str, Any], Task | None]  # an agent, its folder, the run's description, the task
 
 
 # The story: data, the training loop, infer w, evaluate
@@ -40,7 +40,7 @@ def train(args: argparse.Namespace, device: str) -> Job:
     return train_into(folder, agent, data), folder, run, asked
 
 
-def train_into(folder: Path, agent: DiSPO, data: Transitions) -> DiSPO:
+def train_into(folder: Path, agent: PaperDiSPO, data: Transitions) -> PaperDiSPO:
     """Train to the end, from the folder's checkpoint if it has one. No reward is read."""
     agent = run_folder.resume(agent, folder)
     with run_folder.Log(agent, folder) as log:
@@ -49,7 +49,7 @@ def train_into(folder: Path, agent: DiSPO, data: Transitions) -> DiSPO:
     return agent
 
 
-def evaluate(args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
+def evaluate(args: argparse.Namespace, agent: PaperDiSPO, folder: Path, run: dict[str, Any], task: Task | None) -> None:
     home, results = _open_results(args, agent, folder, run, task)
     stored = run_folder.labels(folder, run.get("labels"))
     trials = []
@@ -145,7 +145,7 @@ def _find_data(args: argparse.Namespace) -> tuple[Transitions, Task | None, dict
 
 
 def _open_folder(
-    args: argparse.Namespace, name: str, run: dict[str, Any], agent: DiSPO, data: Transitions, task: Task | None
+    args: argparse.Namespace, name: str, run: dict[str, Any], agent: PaperDiSPO, data: Transitions, task: Task | None
 ) -> Path:
     if task is not None and args.episodes:
         obstacle = preparation.obstacle(agent, task, run_folder.sample_labels(data), args.online)
@@ -165,16 +165,12 @@ def reopen(args: argparse.Namespace, device: str) -> Job:
     folder = pretrained.FOLDER if shipped else args.load
     if folder.name == CHECKPOINT and folder.is_file():
         folder = folder.parent
-    agent = run_folder.load_agent(folder, device)
+    agent = DiSPO.load(folder, device)
     agent.config = replace(agent.config, **args.changes)
     if agent.step < agent.config.steps:
         print(f"{folder} has only {agent.step:,} of its {agent.config.steps:,} updates; its own command resumes it")
-    run: dict[str, Any] = {
-        "format": FORMAT,
-        "env": None,
-        "data": "not named",
-    }  # `agent.save` writes the checkpoint alone
-    if (folder / "config.json").exists():
+    run: dict[str, Any] = {"format": FORMAT, "env": None, "data": "not named"}
+    if (folder / "config.json").exists():  # `agent.save` writes the checkpoint alone
         run = run_folder.describe(folder)
     run |= {"episodes": args.episodes, "settings": asdict(agent.config)}
     if args.env:  # another task of the same world
@@ -188,7 +184,7 @@ def reopen(args: argparse.Namespace, device: str) -> Job:
     return agent, folder, run, new_task(args, sources.task_of(run), agent)
 
 
-def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task | None:
+def new_task(args: argparse.Namespace, task: Task | None, agent: PaperDiSPO) -> Task | None:
     """Apply --goal or --reward."""
     states = agent.states.cpu().numpy()
     if task is None:
@@ -202,7 +198,7 @@ def new_task(args: argparse.Namespace, task: Task | None, agent: DiSPO) -> Task 
     return task
 
 
-def _can_evaluate(args: argparse.Namespace, agent: DiSPO, task: Task, stored: report.Labels | None) -> bool:
+def _can_evaluate(args: argparse.Namespace, agent: PaperDiSPO, task: Task, stored: report.Labels | None) -> bool:
     obstacle = preparation.obstacle(agent, task, stored, args.online) if args.episodes else "--episodes is 0"
     if obstacle:
         print(f"Not evaluated: {obstacle}")
@@ -210,7 +206,7 @@ def _can_evaluate(args: argparse.Namespace, agent: DiSPO, task: Task, stored: re
 
 
 def _open_results(
-    args: argparse.Namespace, agent: DiSPO, folder: Path, run: dict[str, Any], task: Task | None
+    args: argparse.Namespace, agent: PaperDiSPO, folder: Path, run: dict[str, Any], task: Task | None
 ) -> tuple[Path, dict[str, Any]]:
     """Return where the results go, and their blank form. Only the run's own command keeps them in its folder."""
     if task is None:

@@ -142,4 +142,4 @@ class OutcomeSpace(nn.Module):
             return torch.randperm(len(psi), device=psi.device)
         motion = (psi / self.scale)[:, self.long :].norm(dim=1)
         odds = (motion / (motion.mean() + 1e-12)).clamp(still_weight, 1)
-        return torch.multinomial(odds, len(psi), replacement=True)
+        return torch.multinomial(odds.cpu(), len(psi), replacement=True).to(psi.device)  # MPS would take N² memory

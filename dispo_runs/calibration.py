@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dispo import DiSPO
+from dispo import PaperDiSPO
 from domains.ant import is_ant, uprightness
 from domains.batch import rollout
 from domains.task import Task
 
 
-def measure(agent: DiSPO, task: Task, w: np.ndarray, starts: int) -> dict[str, Any]:
+def measure(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> dict[str, Any]:
     """Start from states across the data, or from the task's own starts where the simulator cannot be put in a state."""
     gamma = agent.config.gamma
     envs = [task.simulator() for _ in range(min(starts, task.at_once))]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from tqdm import trange
 
-from dispo import DiSPO
+from dispo import PaperDiSPO
 from domains import spaces
 from domains.batch import Episodes, Policy, rollout
 from domains.task import Task
@@ -87,7 +87,7 @@ def replay(task: Task, actions: np.ndarray, seed: int, every: int) -> list[np.nd
     return images
 
 
-def is_a_task(agent: DiSPO, rewards: np.ndarray) -> bool:
+def is_a_task(agent: PaperDiSPO, rewards: np.ndarray) -> bool:
     """Say whether these rewards tell outcomes apart. A constant does only where episodes can end."""
     return bool(np.ptp(rewards) > 0 or (agent.space.can_end and rewards[0] != 0))
 
@@ -98,7 +98,9 @@ class OnlineRound(NamedTuple):
     w: np.ndarray | None  # None while every reward met has been the same
 
 
-def adapt_online(agent: DiSPO, task: Task, rounds: int = 8, episodes: int = 4, seed: int = 0) -> Iterator[OnlineRound]:
+def adapt_online(
+    agent: PaperDiSPO, task: Task, rounds: int = 8, episodes: int = 4, seed: int = 0
+) -> Iterator[OnlineRound]:
     """Learn w from the rewards met on the way, with no labelled offline state (the paper's Algorithm 3).
 
     The first round acts at random, and the second wanders as the data did. From then on the agent follows w, which is

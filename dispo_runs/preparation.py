@@ -27,10 +27,10 @@ def _try(device: str) -> None:
     torch.ones(1, device=device).item()  # a device that is absent fails at once
     walk = np.random.default_rng(0).normal(size=(41, 2)).cumsum(0)
     data = transitions.from_arrays(walk[:-1], np.diff(walk, axis=0), walk[1:])
-    for preset in PRESETS.values():
+    for name, preset in PRESETS.items():
         # The U-Net normalises in 8 groups, and each needs several units.
         small = replace(preset, width=32, batch=4, steps=1, backup_steps=2, plan_steps=2, action_steps=1)
-        agent = DiSPO(data, small).to(device)
+        agent = make_agent(data, {"preset": name, "settings": asdict(small)}).to(device)
         list(agent.train_steps(data))
         with seeded(0, torch.device(device)), warnings.catch_warnings(action="ignore"):  # a poor fit is no matter
             action = agent.act(walk[0], agent.infer_task(walk, walk[:, 0]))
@@ -81,7 +81,7 @@ def describe_run(
     return data, run
 
 
-def make_agent(data: Transitions, run: dict[str, Any]) -> Any:
+def make_agent(data: Transitions, run: dict[str, Any]) -> PaperDiSPO:
     config = Config(**run["settings"])
     if run["preset"] != "plain":
         return DiSPO(data, config)
@@ -92,13 +92,13 @@ def make_agent(data: Transitions, run: dict[str, Any]) -> Any:
     return agent
 
 
-def labels(agent: DiSPO, task: Task | None, stored: Labels | None) -> Labels | None:
+def labels(agent: PaperDiSPO, task: Task | None, stored: Labels | None) -> Labels | None:
     """Return the states and the rewards to infer a task from: by its reward function, or else the dataset's own."""
     states = agent.states.cpu().numpy()
     return (states, task.reward(states)) if task and task.reward else stored
 
 
-def obstacle(agent: DiSPO, task: Task, stored: Labels | None, online: bool) -> str | None:
+def obstacle(agent: PaperDiSPO, task: Task, stored: Labels | None, online: bool) -> str | None:
     """Say why the agent cannot be evaluated, if so. The features are fixed, so this is known before training."""
     if online:
         return None
@@ -119,7 +119,7 @@ def obstacle(agent: DiSPO, task: Task, stored: Labels | None, online: bool) -> s
     return None
 
 
-def fit_goal(agent: DiSPO, states: np.ndarray, rewards: np.ndarray) -> RewardFit:
+def fit_goal(agent: PaperDiSPO, states: np.ndarray, rewards: np.ndarray) -> RewardFit:
     """Fit a reward. One that no state earns gets w = 0, under which any outcome will do, and has no R²."""
     if evaluation.is_a_task(agent, rewards):
         return agent.fit_reward(states, rewards)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispo import DiSPO
+from dispo import PaperDiSPO
 from dispo_runs import calibration, evaluation, plots
 from dispo_system.files import atomic
 from domains.batch import Episodes
@@ -35,11 +35,13 @@ class Trial(NamedTuple):
     played: Episodes
 
 
-def play(agent: DiSPO, task: Task, w: np.ndarray, episodes: int) -> Episodes:
+def play(agent: PaperDiSPO, task: Task, w: np.ndarray, episodes: int) -> Episodes:
     return evaluation.run(task, partial(agent.act, w=w), episodes, agent.config.seed, task.name)
 
 
-def learn_online(agent: DiSPO, task: Task, labels: Labels | None, episodes: int) -> tuple[RewardFit, dict[str, Any]]:
+def learn_online(
+    agent: PaperDiSPO, task: Task, labels: Labels | None, episodes: int
+) -> tuple[RewardFit, dict[str, Any]]:
     """Return the w that interaction finds, and the figures of its learning. `labels` serve only to compare with."""
     rounds = list(evaluation.adapt_online(agent, task, seed=agent.config.seed))
     w = rounds[-1].w
@@ -56,11 +58,11 @@ def learn_online(agent: DiSPO, task: Task, labels: Labels | None, episodes: int)
     return RewardFit(w, 1 - float(error / (rewards.var() or 1))), figures
 
 
-def _seen(agent: DiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
+def _seen(agent: PaperDiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
     return agent.phi(agent.as_states(states)).detach().cpu().numpy() @ w
 
 
-def _by_chance(agent: DiSPO, task: Task, episodes: int) -> Episodes | None:
+def _by_chance(agent: PaperDiSPO, task: Task, episodes: int) -> Episodes | None:
     """Play random actions from the agent's own starts. The benchmarks have better things to compare with."""
     if task.stand_in or task.ogbench or task.maze or task.judged:
         return None
@@ -68,7 +70,7 @@ def _by_chance(agent: DiSPO, task: Task, episodes: int) -> Episodes | None:
     return evaluation.run(task, evaluation.at_random(task, seed), episodes, seed)
 
 
-def figures(agent: DiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
+def figures(agent: PaperDiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
     """Return the entries of results.json, for one trial of the task or of each of its goals."""
     first = trials[0]
     results = evaluation.summary(first.task, evaluation.join([trial.played for trial in trials]))
@@ -89,7 +91,7 @@ def figures(agent: DiSPO, task: Task, trials: list[Trial]) -> dict[str, Any]:
     return results
 
 
-def _gallery(agent: DiSPO, task: Task) -> list[tuple[str, np.ndarray, Episodes]]:
+def _gallery(agent: PaperDiSPO, task: Task) -> list[tuple[str, np.ndarray, Episodes]]:
     states = agent.states.cpu().numpy()
     shown = []
     for name, reward in task.gallery.items():
@@ -101,7 +103,9 @@ def _gallery(agent: DiSPO, task: Task) -> list[tuple[str, np.ndarray, Episodes]]
     return shown
 
 
-def draw(agent: DiSPO, task: Task, trials: list[Trial], results: dict[str, Any], folder: Path, video: bool) -> None:
+def draw(
+    agent: PaperDiSPO, task: Task, trials: list[Trial], results: dict[str, Any], folder: Path, video: bool
+) -> None:
     """Leave the pictures in `folder`."""
     first, *rest = trials
     if "online_steps" in results:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from dispo import DiSPO, Record
+from dispo import DiSPO, PaperDiSPO, Record
 from dispo_legacy.formats import SETTINGS_OF_FORMAT_2
 from dispo_system.checkpoints import CHECKPOINT
 from dispo_system.files import atomic, write_json
@@ -132,16 +132,7 @@ def losses(folder: Path) -> list[list[float]]:
         return [[int(row[0]), *map(float, row[1:])] for row in list(csv.reader(file))[1:]]
 
 
-def load_agent(folder: Path, device: str) -> DiSPO:
-    try:
-        return DiSPO.load(folder, device)
-    except RuntimeError as error:
-        if "state_dict" not in str(error):
-            raise
-        raise ValueError(f"{folder}: this agent has features of its own; open it with DiSPO.load(phi=...)") from error
-
-
-def resume(agent: DiSPO, folder: Path) -> DiSPO:
+def resume(agent: PaperDiSPO, folder: Path) -> PaperDiSPO:
     """Return the agent of the folder's checkpoint, or the new `agent` if there is none."""
     if not (folder / CHECKPOINT).exists():
         return agent
@@ -155,7 +146,7 @@ def resume(agent: DiSPO, folder: Path) -> DiSPO:
 class Log:
     """Show progress, and keep the losses and a checkpoint. Those fall between rounds, where resuming is exact."""
 
-    def __init__(self, agent: DiSPO, folder: Path) -> None:
+    def __init__(self, agent: PaperDiSPO, folder: Path) -> None:
         self.agent = agent
         self.folder = folder
         self.rows = [row for row in losses(folder) if row[0] <= agent.step]

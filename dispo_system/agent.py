@@ -72,9 +72,15 @@ class Agent(nn.Module):
     def _new_optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW([x for name, x in self.named_parameters() if name.startswith("live_")], fused=True)
 
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        """Take Adam's moments along to another device."""
+        super()._apply(*args, **kwargs)
+        self.optimizer.load_state_dict(self.optimizer.state_dict())
+        return self
+
     def as_states(self, states: Any) -> Tensor:
         s = states.detach() if isinstance(states, Tensor) else torch.tensor(np.array(states))
-        s = s.float()
+        s = torch.atleast_1d(s.float())  # a discrete state may be a bare number
         if s.ndim not in (1, 2) or s.shape[-1] != self.states.shape[1]:
             raise ValueError(f"a state has {self.states.shape[1]} numbers, but these have shape {tuple(s.shape)}")
         if not s.isfinite().all():
@@ -129,8 +135,8 @@ class Agent(nn.Module):
         try:
             agent.load_state_dict(averaged | weights)
         except RuntimeError as error:
-            cause = "open it with DiSPO.load, and give any `phi` of your own again"
-            raise ValueError(f"{folder}: it holds another kind of agent than this; {cause}") from error
+            cause = "this agent is of another class, or has features of its own"
+            raise ValueError(f"{folder}: {cause}; open it with DiSPO.load(folder, phi=...)") from error
         agent.to(device)
         agent.optimizer = agent._new_optimizer()
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
