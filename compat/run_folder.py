@@ -3,17 +3,17 @@
 import sys
 from pathlib import Path
 
-from dispo import DiSPO
+from dispo import PaperDiSPO
 from dispo_runs import run_folder
 from train_d4rl import train_into
 from transitions import Transitions
 
 
-def finish(agent: DiSPO, data: Transitions, folder: Path) -> DiSPO:
+def finish(agent: PaperDiSPO, data: Transitions, folder: Path) -> PaperDiSPO:
     return train_into(folder, agent, data)
 
 
-def train(agent: DiSPO, data: Transitions, folder: Path) -> None:
+def train(agent: PaperDiSPO, data: Transitions, folder: Path) -> None:
     with run_folder.Log(agent, folder) as log:
         for record in agent.train_steps(data):
             log.add(record)
