@@ -199,7 +199,9 @@ def regress(
         if len(state[paid].unique()) >= _ENOUGH_PAID and rank[paid].mean() < _FOUND:
             warnings.warn("the features cannot tell this reward's paid states from the rest", PoorFitWarning, 2)
     elif r2 < POOR_FIT:
-        message = f"the features cannot express this reward (held-out R² = {r2:.2f}); try a smoother one"
+        message = (
+            f"the features cannot express this reward (held-out R² = {r2:.2f}); try a smoother one, of the state alone"
+        )
         warnings.warn(message, PoorFitWarning, stacklevel=2)
     return RewardFit(least_squares(x, r, penalty).numpy(), r2)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from dispo import PaperDiSPO
 from dispo_runs import calibration, evaluation, plots
+from dispo_system.console import install_hint
 from dispo_system.files import atomic
 from domains.batch import Episodes
 from domains.task import Task
@@ -138,6 +139,8 @@ def _film(path: Path, task: Task, played: Episodes, seed: int) -> None:
             return plots.animate(path, evaluation.replay(task, played.actions[0], seed, every))
         except Exception as error:  # each renderer fails in its own way, for want of a package or of a screen
             cause = " ".join(str(error).split())
+            if "pygame is not installed" in cause:
+                cause = f"pygame is missing; run: {install_hint('video')}"
             warnings.warn(f"{task.name} cannot draw itself here, so the video shows its reward: {cause}", stacklevel=2)
     plots.video(path, task.maze, played)
 
