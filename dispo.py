@@ -26,7 +26,7 @@ from torch import Tensor, nn
 import diffusion
 import features
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
-from dispo_recipe import backups, columns
+from dispo_recipe import advantage, backups, columns, shaping
 from dispo_recipe.blocks import OutcomeSpace
 from dispo_recipe.slow_features import FARTHEST, SlowFeatures
 from dispo_system import limits
@@ -79,6 +79,9 @@ class Config:
     guidance: float = 2.0  # β, for a value scaled to unit spread over the data
     plan_steps: int = 5  # DDIM steps for an outcome
     ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
+    shaping: str = "prizes"  # (*) a sparse reward is made to fall with the distance from its prizes; or "none"
+
+    improvement: float = 10.0  # (*) β, how hard an action is pushed up its advantage, if the data is aimless; or 0
 
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
@@ -100,6 +103,8 @@ _NO_DEPARTURES: dict[str, Any] = {
     "plan_on_focus": False,
     "context": (),
     "still_weight": 1.0,
+    "shaping": "none",
+    "improvement": 0.0,
 }
 PLAIN = Config(  # the paper's algorithm at a laptop's size
     gamma=0.98,
@@ -237,7 +242,7 @@ class PaperDiSPO(Agent):
         for t in range(1, steps + 1):
             a = env.action_space.sample() if w is None else self.act(s, w)
             s, r, ended, cut, _ = env.step(a)
-            states.append(s)
+            states.append(np.array(s))
             rewards.append(r)
             if ended or cut:
                 s, _ = env.reset()
@@ -261,12 +266,14 @@ class PaperDiSPO(Agent):
 
     def act(self, state: Any, w: Any) -> np.ndarray:
         """Return an action for one state, (S,) -> (A,), or for each of a batch, (B, S) -> (B, A)."""
-        s = self.as_states(state)
+        actions = self._decode(self._policy(self.as_states(state), w))
+        return actions[0] if np.ndim(state) <= 1 else actions
+
+    def _policy(self, s: Tensor, w: Any) -> Tensor:
+        """Draw a ~ π(· | s, ψ*), scaled to [-1, 1]."""
         cue = self.cue(s, self.choose(s, w))
         with self._precision():
-            a = self.readout.sample(cue, self.config.action_steps, bounds=s.new_tensor([[-1], [1]]))  # a ~ π(· | s, ψ*)
-        actions = self._decode(a)
-        return actions[0] if np.ndim(state) <= 1 else actions
+            return self.readout.sample(cue, self.config.action_steps, bounds=s.new_tensor([[-1], [1]]))
 
     def plan(self, states: Any, w: Any) -> np.ndarray:
         """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""
@@ -308,6 +315,10 @@ class DiSPO(PaperDiSPO):
             self.space.weight[:] = self.slow.step_weights()[self.space.focus]
             self.space.gamma[self.space.long :] **= columns.pace(data)  # the discount of a decision, not of a step
         self.space.calibrate(self.phi, backups.draw_windows(data, _CALIBRATION, 1, self.states.device))
+        if self.slow is not None:
+            self.slow.measure_reach(data, self.config.gamma)
+        if self.advantage is not None:
+            self.advantage.measure(data, self.phi, self.states)
 
     # A short block. A long outcome hardly says which way to step, so a second sum, of the coming motion, does.
 
@@ -347,8 +358,10 @@ class DiSPO(PaperDiSPO):
             with self._own_randomness(0):
                 s, a, psi = self.targets(data, updates * c.batch)
                 order = self.space.shuffle(psi, c.still_weight)
+            improving = self._improving(data, updates)
             for rows in order.split(c.batch)[:updates]:
                 with self._own_randomness(1):
+                    next(improving, None)
                     record = self.update(s[rows], a[rows], psi[rows])
                 yield record
 
@@ -376,17 +389,48 @@ class DiSPO(PaperDiSPO):
 
     # Reward shaping. Far from a 0/1 goal every outcome is worth 0, and the planner has nothing to choose by.
 
+    def shapes(self, rewards: Any) -> bool:
+        """Say whether `infer_task` would shape these rewards. Not if episodes can end: a lower reward would pay to."""
+        if self.config.shaping == "none" or self.slow is not self.phi or self.space.can_end:
+            return False
+        r = torch.tensor(features.as_rewards(rewards, len(rewards)))
+        return shaping.is_needed(r) if self.config.shaping == "prizes" else features.is_sparse(r)
+
     def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
         s = self.as_states(states)
-        phi = self.phi(s).detach().cpu().double()
         r = torch.tensor(features.as_rewards(rewards, len(s)))
         slow = self.slow if self.slow is self.phi else None
+        if slow and self.shapes(r):
+            place = (slow.modes(s) / slow.reach).cpu()
+            r = shaping.shaped(r, place) if self.config.shaping == "prizes" else slow.slope(s, r)
         if ridge is None:  # slow features are uncorrelated, and need next to none
             ridge = self.config.ridge or (features.RIDGE if slow else None)
-        fit = features.regress(phi, r, ridge, self.space.visible(slow), bool(self.space.can_end))
-        if slow is None or self.space.can_end or not features.is_sparse(r):  # lowering a reward makes ending pay
-            return fit
-        return fit._replace(w=features.least_squares(phi, slow.slope(s, r), ridge or features.RIDGE).numpy())
+        return features.regress(self.phi(s), r, ridge, self.space.visible(slow), bool(self.space.can_end))
+
+    # Policy improvement. On random actions, the best outcome says little about the first one, so the readout is timid.
+
+    def _build(self, phi: nn.Module | None) -> None:
+        super()._build(phi)
+        with torch.random.fork_rng([]):  # so that the other parts are the same with it and without
+            wanted = self.config.improvement > 0
+            self.advantage = advantage.Advantage(len(self.space.basis), self._action_size) if wanted else None
+
+    def _improving(self, data: Transitions, updates: int) -> Iterator[None]:
+        """Draw a round of targets for A(s, a), and take one gradient step at each `next`."""
+        if self.advantage and self.advantage.trust:
+            targets = self.advantage.targets(data, updates * advantage.BATCH, self.phi, self._encode)
+            for rows in torch.randperm(len(targets.a)).split(advantage.BATCH):
+                loss = self.advantage.loss(targets, rows)
+                diffusion.descend(loss, self.optimizer, self.config.lr, self.step, self.config.steps)
+                yield
+
+    def _policy(self, s: Tensor, w: Any) -> Tensor:
+        """Tilt the readout by exp(β w·A). If A is linear in a, that moves the mean along ∇_a w·A."""
+        a = super()._policy(s, w)
+        if not (self.advantage and self.advantage.trust):
+            return a
+        gradient = self.advantage.gradient(self.phi(s), features.as_weights(w, len(self.space.basis)))
+        return a + self.config.improvement * self.advantage.trust * gradient
 
     @classmethod
     def _saved_by(cls, weights: dict[str, Tensor]) -> Any:

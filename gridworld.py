@@ -247,6 +247,7 @@ SMALL = Config(
     lr=6e-3,
     refresh=25,
     ema=0.95,
+    improvement=0,
 )
 BRIDGE = replace(SMALL, gamma=GAMMA, lam=0, short_gamma=0, particles=400, plan_steps=10)
 

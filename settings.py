@@ -7,7 +7,7 @@ from dispo import CHOICES, LIMITS, PLAIN, Config
 
 __all__ = ["CHOICES", "LIMITS", "PLANNING", "PRESETS", "Config", "parse"]
 
-PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps", "ridge")
+PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps", "ridge", "shaping")
 
 PRESETS = {
     "cpu": Config(),
@@ -33,6 +33,8 @@ PRESETS = {
         guided_particles=1,
         guidance=0.5,
         plan_steps=50,
+        shaping="none",
+        improvement=0.0,
     ),
 }
 

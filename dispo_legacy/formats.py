@@ -4,7 +4,8 @@ from typing import Any
 
 import torch
 
-SETTINGS_OF_FORMAT_2: dict[str, Any] = {"ridge": 1e-8}  # what it did, in the settings that it lacked; format 1 too
+# What formats 1 and 2 did, in the settings that they lacked
+SETTINGS_OF_FORMAT_2: dict[str, Any] = {"ridge": 1e-8, "shaping": "nearest", "improvement": 0.0}
 
 
 def upgrade(version: int, config: dict[str, Any], tensors: dict[str, torch.Tensor]) -> None:

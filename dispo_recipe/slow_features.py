@@ -8,7 +8,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dispo_recipe import columns, shaping
+from dispo_legacy.slope import slope
+from dispo_recipe import columns
 from features import Standardise, spread
 from transitions import Transitions
 
@@ -104,6 +105,12 @@ class SlowFeatures(nn.Module):
         self.shown[torch.tensor(columns.switches(data, controlled))] = _SWITCH
         self.mix_waves(futures, length_scale)
 
+    def measure_reach(self, data: Transitions, gamma: float) -> None:
+        """Find how far u usually gets in 1 / (1 - γ) steps."""
+        u, u_next, u_later = map(self.modes, draw_futures(data, _FUTURES, gamma))
+        step, far = ((x - u).square().sum(1).mean().sqrt() for x in (u_next, u_later))
+        self.reach.fill_(min(far, step / (1 - gamma)) + 1e-12)  # shuffled rows show only the step
+
     def weigh_columns(self, futures: Futures, controlled: Tensor, focus: tuple[int, ...], pace: float) -> None:
         """Weigh each column by the ratio that `slowest` maximises, unless a `focus` says which ones matter."""
         z, z_next, z_later = map(self.z, futures)
@@ -166,4 +173,4 @@ class SlowFeatures(nn.Module):
         return torch.cat([where, seen], -1)
 
     def slope(self, s: Tensor, r: Tensor) -> Tensor:
-        return shaping.slope(self.modes(s).cpu(), r, self.reach.cpu())
+        return slope(self.modes(s).cpu(), r, self.reach.cpu())

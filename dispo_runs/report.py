@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispo import PaperDiSPO
+from dispo import DiSPO, PaperDiSPO
 from dispo_runs import calibration, evaluation, plots
 from dispo_system.console import install_hint
 from dispo_system.files import atomic
@@ -85,9 +85,10 @@ def figures(agent: PaperDiSPO, task: Task, trials: list[Trial]) -> dict[str, Any
     chance = _by_chance(agent, task, episodes)
     if chance is not None:
         results["random_return"] = float(chance.rewards.sum(1).mean())
-    if task.goals:  # their values are those of a slope, and not of the 0/1 reward
+    results["shaped"] = isinstance(agent, DiSPO) and any(x.labels and agent.shapes(x.labels[1]) for x in trials)
+    if task.goals:
         results["goals"] = {x.task.name: evaluation.summary(x.task, x.played)["success_rate"] for x in trials}
-    else:
+    elif not results["shaped"]:  # the values of a shaped reward promise nothing of the real one
         results["calibration"] = calibration.measure(agent, task, first.fit.w, min(40, 2 * episodes))
     return results
 
@@ -156,6 +157,8 @@ def describe(results: dict[str, Any]) -> str:
         lines["with the offline fit"] = f"{results['offline_return']:.1f}"
     elif "r2" in results:
         lines["reward fit"] = f"R² = {results['r2']:.3f}"
+    if results.get("shaped"):
+        lines["reward shaping"] = "the reward is sparse, so w and R² are of a shaped one; --set shaping=none stops that"
     if "calibration" in results:
         lines["promised - realised"] = "{gap:+.1f}, in a spread of {spread:.1f}".format(**results["calibration"])
     if results["paper"]:

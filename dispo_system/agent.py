@@ -70,7 +70,8 @@ class Agent(nn.Module):
         self.optimizer = self._new_optimizer()
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW([x for name, x in self.named_parameters() if name.startswith("live_")], fused=True)
+        fixed = {id(x) for part in ("phi", "outcome", "readout") for x in self.get_submodule(part).parameters()}
+        return torch.optim.AdamW([x for x in self.parameters() if id(x) not in fixed], fused=True)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """Take Adam's moments along to another device."""
@@ -104,7 +105,7 @@ class Agent(nn.Module):
         if len(self.choices):
             return self.choices[a.argmax(1)].squeeze(1).long().cpu().numpy()
         low, high = self.action_range
-        return low.lerp(high, (a + 1) / 2).cpu().numpy()
+        return low.lerp(high, (a.clamp(-1, 1) + 1) / 2).cpu().numpy()
 
     def _precision(self) -> Any:
         return precision(self.states.device, self.config.bfloat16)

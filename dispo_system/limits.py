@@ -7,6 +7,7 @@ from typing import Any
 CHOICES = {
     "feature_kind": ("slow", "fourier", "network"),
     "denoiser": ("gated", "mlp", "unet"),
+    "shaping": ("prizes", "none", "nearest"),  # the last is that of format 2
     "planner": ("shooting", "guided"),
 }
 LIMITS: dict[str, tuple[float, float]] = (  # at least the first, and below the second

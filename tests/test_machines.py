@@ -112,6 +112,8 @@ def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, monkeypat
     monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)  # the simulated GPU is slow
     monkeypatch.setattr(preparation, "PRESETS", {preset: PRESETS[preset]})  # so one trial is enough
     command = [*SWING, "bfloat16=false", "plan_steps=1", "action_steps=1", "--steps", 2, "--preset", preset]
+    if preset == "plain":  # which has no rounds
+        command.remove("refresh=5")
     cli(*command, "--device", "cpu", "--out", "cpu")
     with simulated_gpu() as gpu:
         cli(*command, "--device", gpu, "--out", "gpu")
@@ -187,7 +189,7 @@ def test_a_tilde_is_home_and_a_dollar_is_text(cli, monkeypatch, tmp_path):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
     Path("swing.npz").rename("$a_^$.npz")
-    cli(*SWING, "--dataset", "~/$a_^$.npz", "--out", "~/elsewhere")
+    cli(*("~/$a_^$.npz" if word == "swing.npz" else word for word in SWING), "--out", "~/elsewhere")
     assert Path("elsewhere/picture.png").exists() and not Path("~").exists()
 
 

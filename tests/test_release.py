@@ -60,6 +60,7 @@ assert SlowFeatures and FourierFeatures and not hasattr(survey, "draw_windows")
 ORDER = [  # each imports only those before it; the old recipes need more than the old names and formats do
     "dispo_legacy.names",
     "dispo_legacy.formats",
+    "dispo_legacy.slope",
     "dispo_system",
     "transitions",
     "pretrained",

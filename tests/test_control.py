@@ -1,0 +1,114 @@
+"""Policy improvement on aimless data, and the shaping of sparse rewards."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import TINY, trained
+
+import transitions
+from dispo import Config, DiSPO
+from dispo_recipe import shaping
+
+
+def record(policy, episodes=200, steps=100):
+    """A point on a line, which a step moves by a tenth of its action."""
+    rng = np.random.default_rng(0)
+    s, a = [rng.uniform(-1, 1, (episodes, 1))], [np.zeros((episodes, 1))]
+    for _ in range(steps):
+        a.append(policy(s[-1], a[-1], rng.uniform(-1, 1, (episodes, 1)), rng.random((episodes, 1))))
+        s.append((s[-1] + 0.1 * a[-1]).clip(-1, 1))
+    return transitions.from_arrays(np.stack(s, 1), np.stack(a[1:], 1))
+
+
+BEHAVIOURS = {
+    "random": (lambda s, before, noise, coin: noise, True),
+    "held": (lambda s, before, noise, coin: np.where(coin < 0.2, noise, before), True),
+    "smooth": (lambda s, before, noise, coin: 0.8 * before + 0.2 * noise, True),
+    "steered": (lambda s, before, noise, coin: 0.5 * (noise - s), False),
+    "careful near the edge": (lambda s, before, noise, coin: noise * (1.1 - np.abs(s)), False),
+}
+
+
+@pytest.mark.parametrize("name", BEHAVIOURS)
+def test_only_a_behaviour_that_ignores_the_state_is_overruled(name):
+    policy, aimless = BEHAVIOURS[name]
+    trust = DiSPO(record(policy), TINY).advantage.trust
+    assert trust > 0.8 if aimless else trust == 0
+
+
+@pytest.mark.parametrize("name", ["random", "steered"])
+def test_shuffled_rows_are_judged_too(name):
+    policy, aimless = BEHAVIOURS[name]
+    trust = DiSPO(record(policy)[np.random.default_rng(0).permutation(20_000)], TINY).advantage.trust
+    assert trust > 0.8 if aimless else trust == 0
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return trained(record(BEHAVIOURS["random"][0]), Config(width=32, batch=64, steps=600, refresh=20, bfloat16=False))
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (0.001, 0), (1, 5000)])
+def test_random_actions_give_the_best_action_which_is_a_full_step_to_the_goal(agent, scale, offset):
+    s = np.r_[np.linspace(-0.9, -0.2, 20), np.linspace(0.6, 0.9, 20)][:, None]
+    w = agent.infer_task(agent.states, offset - scale * (agent.states[:, 0].double() - 0.2).abs())
+    np.testing.assert_allclose(agent.act(s, w), np.sign(0.2 - s), atol=0.05)
+
+
+def test_without_improvement_the_readout_is_timid(agent, monkeypatch):
+    monkeypatch.setattr(agent, "config", replace(agent.config, improvement=0))
+    assert agent.act(np.zeros((50, 1)), agent.infer_task(agent.states, agent.states[:, 0])).mean() < 0.7
+
+
+def test_a_stopped_run_on_aimless_data_resumes_to_the_same_bits():
+    data = record(BEHAVIOURS["random"][0])
+    stopped = DiSPO(data, TINY)
+    next(record for record in stopped.train_steps(data) if record.step == 10)
+    stopped.save("run")
+    resumed = DiSPO.load("run")
+    list(resumed.train_steps(data))
+    assert resumed.advantage.lasting.abs().sum() > 0
+    torch.testing.assert_close(resumed.state_dict(), trained(data).state_dict(), rtol=0, atol=0)
+
+
+X = torch.linspace(0, 2, 201).double()  # a corridor two horizons long
+
+
+def climbs_to(r, start):
+    shaped = shaping.shaped(r, X[:, None])
+    return 200 if shaped[start + 1] > shaped[start] else 0
+
+
+@pytest.mark.parametrize("pit", [0, -0.1, -50])
+@pytest.mark.parametrize(("near", "best"), [(0.9, 0), (0.45, 0), (0.05, 200), (0, 200)])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (30, -7)])
+def test_shaping_leads_to_the_prize_that_is_worth_more_whatever_the_penalties(near, best, pit, scale, offset):
+    r = torch.zeros(201).double()
+    r[0], r[100], r[200] = near, pit, 1
+    assert (near * np.exp(-0.2) > np.exp(-1.8)) == (best == 0)  # the true worths, from 0.2 along
+    assert shaping.is_needed(scale * r + offset) and climbs_to(scale * r + offset, 20) == best
+    assert shaping.shaped(r, X[:, None]).diff()[99] < pit + 0.02
+
+
+@pytest.mark.parametrize("r", [X, -(X - 1).abs(), -1.0 * (X > 1.9), 1.0 * (X > 1.2)])
+def test_a_dense_reward_or_a_penalty_alone_is_left_as_it_is(r):
+    assert not shaping.is_needed(r)
+
+
+def test_r2_is_that_of_the_w_that_acts_and_shaping_can_be_stopped(agent, monkeypatch):
+    r = ((agent.states[:, 0] - 0.5).abs() < 0.1).double()
+    asked = shaping.shaped(r, agent.slow.modes(agent.states) / agent.slow.reach).numpy()
+    for name, target in [("prizes", asked), ("none", r.numpy())]:
+        monkeypatch.setattr(agent, "config", replace(agent.config, shaping=name))
+        w, r2 = agent.fit_reward(agent.states, r)
+        assert r2 == pytest.approx(1 - np.var(agent.phi(agent.states).numpy() @ w - target) / target.var(), abs=0.02)
+        assert agent.shapes(r) == (name == "prizes")
+
+
+def test_the_script_says_when_it_shaped_a_reward(cli, short_episodes, tmp_path):
+    (tmp_path / "far.py").write_text("def far(s):\n    return 1.0 * (s[:, 0] > 19)")
+    command = ["--load", "pretrained", "--episodes", 1]
+    assert "reward shaping" in cli(*command, "--reward", "far.py:far", "--set", "shaping=prizes")
+    assert "reward shaping" not in cli(*command, "--reward", "far.py:far", "--set", "shaping=none") + cli(*command)
