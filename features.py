@@ -169,10 +169,11 @@ def suited_ridge(x: Tensor) -> Tensor:
 
 
 def regress(
-    phi: Tensor, rewards: Any, ridge: float | None = None, visible: Tensor | None = None, can_end: bool = False
+    phi: Tensor, rewards: Any, ridge: float | None = RIDGE, visible: Tensor | None = None, can_end: bool = False
 ) -> RewardFit:
     """Fit w to all the states, and judge the fit on states held out of a second one.
 
+    A `ridge` of None suits the penalty to the features, as an agent does.
     `visible` (d, d) projects w onto what the planner can pursue. The rest of a fit is no use, and earns no R².
     """
     x = phi.detach().cpu().double()

@@ -53,7 +53,12 @@ def test_the_penalty_keeps_collinear_features_from_magnifying_errors():
     phi = FourierFeatures(s, 16, 0, length_scale=2)(s).double()
     r = -(s - 0.3).norm(dim=1).double()
     noisy = (phi + 0.03 * torch.randn_like(phi) * (phi.std(0) > 0)).numpy()  # as a sampler's outcomes are
-    suited, light = regress(phi, r + 1000), regress(phi, r + 1000, ridge=1e-8)
+    suited, light = regress(phi, r + 1000, ridge=None), regress(phi, r + 1000, ridge=1e-8)
     assert min(suited.r2, light.r2) > 0.95  # R² does not show the fault
     errors = [np.std(noisy @ fit.w - r.numpy()) / float(r.std()) for fit in (suited, light)]
     assert errors[0] < 0.25 and errors[1] > 2
+
+
+def test_features_that_are_not_collinear_get_no_penalty():
+    phi = torch.randn(500, 3).double()
+    np.testing.assert_allclose(regress(phi, phi.numpy() @ [1.0, 2, 3], ridge=None).w, [1, 2, 3], atol=1e-6)

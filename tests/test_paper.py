@@ -110,3 +110,11 @@ def test_the_plain_preset_trains_it_scores_it_and_refuses_a_departure(cli, ant_f
     assert "return" in cli("--load", "run", "--goal", 8, 0, "--episodes", 1)
     np.savez("own.npz", **wander())
     cli("--dataset", "own.npz", "--preset", "plain", "--set", "lam=0.9", fails="takes no lam=0.9")
+
+
+@pytest.mark.parametrize("kind", [PaperDiSPO, DiSPO])
+def test_an_agent_suits_the_penalty_to_fourier_features(data, kind):
+    agent = kind(data, replace(QUICK, features=128, length_scale=2))
+    r = -(agent.states - 1).norm(dim=1)
+    suited, light = agent.infer_task(agent.states, r), agent.fit_reward(agent.states, r, ridge=1e-8).w
+    assert np.linalg.norm(suited[1:]) < np.linalg.norm(light[1:]) / 10
