@@ -91,7 +91,7 @@ def write(raw_folder: Path, folder: Path, outdated: Sequence[str] = ()) -> Path:
     for path in sorted(raw_folder.glob("*.json")):
         raws |= read_table(path)
     parts = {"hardware": "; ".join(sorted({"{hardware}, {software}".format(**raw) for raw in raws.values()}))}
-    warning = f"**These tables have figures of an earlier recipe: {', '.join(outdated)}.**\n\n"
+    warning = f"**These tables were measured before DiSPO's recipe last changed: {', '.join(outdated)}.**\n\n"
     parts["outdated"] = warning if outdated else ""
     for build in (mazes, transfer, hoppers, arms, kitchens, speed, *page_comparisons.SECTIONS):
         with contextlib.suppress(KeyError):

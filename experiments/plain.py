@@ -42,6 +42,5 @@ def cells() -> list[Cell]:
         found += [
             plain(f"plain-hopper-{seed}", "hopper-forward", hops, seed),
             plain(f"plain-umaze-{seed}", "antmaze-umaze", umaze, seed),
-            plain(f"plain-umaze-x10-{seed}", "antmaze-umaze", umaze, seed, settings={"steps": 10 * PLAIN.steps}),
         ]
-    return found
+    return [*found, plain("plain-umaze-x10-0", "antmaze-umaze", umaze, settings={"steps": 10 * PLAIN.steps})]
