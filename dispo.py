@@ -401,9 +401,9 @@ class DiSPO(PaperDiSPO):
         r = torch.tensor(features.as_rewards(rewards, len(s)))
         slow = self.slow if self.slow is self.phi else None
         if slow and self.shapes(r):
-            place = (slow.modes(s) / slow.reach).cpu()
-            r = shaping.shaped(r, place) if self.config.shaping == "prizes" else slow.slope(s, r)
-        if ridge is None:  # slow features are uncorrelated, and need next to none
+            prizes = self.config.shaping == "prizes"
+            r = shaping.shaped(r, (slow.modes(s) / slow.reach).cpu()) if prizes else slow.slope(s, r)
+        if ridge is None:  # slow features plan well with next to none
             ridge = self.config.ridge or (features.RIDGE if slow else None)
         return features.regress(self.phi(s), r, ridge, self.space.visible(slow), bool(self.space.can_end))
 

@@ -22,6 +22,7 @@ from transitions import Transitions
 _GAMMA = 0.97  # shorter misses a mountain car's run-up; longer blurs what one action did
 _LAMBDA = 0.8  # of TD(λ): a target follows the data for about five steps, before their noise piles up
 _ERROR = 0.01  # of A for each feature, as a share of its variance; a w with cancelling terms would magnify it
+_LEAST_SCALE = 0.1  # of the mean δ, or a feature that hardly changes would take over the loss
 _WIDTH = 128
 BATCH = 256  # half of the other nets', to keep the cost down
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
@@ -127,7 +128,7 @@ class Advantage(nn.Module):
         f, a, psi_bar, delta = (x[rows] for x in targets)
         scale = self._delta_scale()
         advantage = self.head(self.state_net(f) * self.gate(a))
-        mean_error = (self.psi_bar(f) - psi_bar) / scale.clamp(min=0.1 * scale.mean())
+        mean_error = (self.psi_bar(f) - psi_bar) / scale.clamp(min=_LEAST_SCALE * scale.mean())
         return mean_error.square().mean() + (advantage - delta / scale).square().mean()
 
     @torch.no_grad()

@@ -11,7 +11,7 @@ from dispo import PLAIN
 from domains import hopper
 from domains.task import Task
 from experiments.cells import SEEDS, Cell
-from experiments.trials import Figures, Trial, play
+from experiments.trials import Figures, Trial, play, play_goals
 from transitions import Transitions
 
 _MAZES = ("pointmaze-medium-navigate", "pointmaze-large-navigate")
@@ -26,8 +26,7 @@ def _dense(goal: Task, states: np.ndarray) -> Task:
 
 def _play_dense(name: str, agent: Any, data: Transitions, seed: int) -> Figures:
     goals = [_dense(goal, data.observations) for goal in domains.task(name).goals]
-    rates = [play(goal, 10, agent, data, seed)["success_rate"] for goal in goals]
-    return {"episodes": 10 * len(rates), "success_rate": float(np.mean(rates)), "goals": rates}
+    return play_goals(goals, 10, agent, data, seed)
 
 
 def cells() -> list[Cell]:

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -52,7 +52,11 @@ def play_named(name: str, episodes: int, model: Any, data: Transitions, seed: in
         model = SimpleNamespace(adapt=lambda r: partial(agent.act, w=regress(agent.phi(states), r(states.numpy())).w))
     if not task.goals:
         return play(task, episodes, model, data, seed)
-    rates = [play(goal, episodes, model, data, seed)["success_rate"] for goal in task.goals]
+    return play_goals(task.goals, episodes, model, data, seed)
+
+
+def play_goals(goals: Sequence[Task], episodes: int, model: Any, data: Transitions, seed: int) -> Figures:
+    rates = [play(goal, episodes, model, data, seed)["success_rate"] for goal in goals]
     return {"episodes": episodes * len(rates), "success_rate": float(np.mean(rates)), "goals": rates}
 
 
