@@ -7,6 +7,7 @@ Axes: B rows in a batch, D numbers in a sample, C numbers in a condition.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -14,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dispo_system.devices import precision as precision  # wrap a call in this to run it in bfloat16
+from dispo_system.threads import by_rows, side_by_side
 
 T = 1000  # noise levels; t = 0 is almost clean
 _LEAST_SIGMA = 0.2  # or the almost clean levels would outweigh all others in the loss
@@ -99,20 +101,28 @@ class Diffusion(nn.Module):
 
         With a `guide` g (D,), they come from the tilted distribution p(x | c) exp(g·x). See `guidance_shift`.
         """
-        embedding = self.net.embed(c).repeat_interleave(n, 0)  # once, not at every step
-        x = torch.randn(len(embedding), self.net.dim, device=c.device)
         times = torch.linspace(T, 0, steps + 1)[:-1].round().long().to(c.device) - 1
-        levels = pairwise([*self.alpha_bar[times].tolist(), 1.0])
+        levels = list(pairwise([*self.alpha_bar[times].tolist(), 1.0]))
         step = ddpm_step if ddpm else ddim_step
-        for t, (now, then) in zip(times[:, None], levels, strict=True):
-            shown = x if guide is None else x + guidance_shift(guide, now, trust)
-            x0 = self.net(shown, t, embedding).float()
-            if self.predict == "noise":
-                x0 = (shown - (1 - now) ** 0.5 * x0) / now**0.5  # x_0 = (x_t - σ ε) / α
-            if bounds is not None:
-                x0 = x0.clamp(*bounds)
-            x = step(x, x0, now, then)
-        return x
+        embeddings = self.net.embed(c)  # once, not at every step
+
+        def denoise(x: Tensor, condition: Tensor) -> Tensor:
+            embedding = embeddings[condition]
+            for t, (now, then) in zip(times[:, None], levels, strict=True):
+                shown = x if guide is None else x + guidance_shift(guide, now, trust)
+                x0 = self.net(shown, t, embedding).float()
+                if self.predict == "noise":
+                    x0 = (shown - (1 - now) ** 0.5 * x0) / now**0.5  # x_0 = (x_t - σ ε) / α
+                if bounds is not None:
+                    x0 = x0.clamp(*bounds)
+                x = step(x, x0, now, then)
+            return x
+
+        conditions = torch.arange(len(c) * n, device=c.device) // n  # the row of c that each sample belongs to
+        noise = torch.randn(len(conditions), self.net.dim, device=c.device)
+        if ddpm:
+            return denoise(noise, conditions)
+        return by_rows(denoise, noise, conditions)  # DDIM draws nothing more, so the cores can share its rows
 
 
 def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
@@ -128,16 +138,16 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
     return shift / (shift.norm() / (trust * sigma)).clamp(min=1)
 
 
-def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
-    """Take gradient step number `step` of `steps`. Its size warms up to `lr`, and then falls along a cosine."""
-    if not loss.isfinite():
-        raise FloatingPointError(f"the loss is {loss.item()} at update {step + 1}; try a lower lr")
+def descend(losses: Sequence[Tensor], optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
+    """Take gradient step number `step` of `steps`, with a loss for each net. Its size warms up to `lr`, then falls."""
+    if not (total := sum(loss.item() for loss in losses)) < math.inf:
+        raise FloatingPointError(f"the loss is {total} at update {step + 1}; try a lower lr")
     warm_up = (step + 1) / min(_WARM_UP, steps / 10)
     cool_down = math.cos(math.pi / 2 * step / steps) ** 2
     group = optimizer.param_groups[0]
     group["lr"] = lr * min(warm_up, cool_down)
     optimizer.zero_grad()
-    loss.backward()
+    side_by_side([loss.backward for loss in losses])
     nn.utils.clip_grad_norm_(group["params"], 1.0)
     optimizer.step()
 

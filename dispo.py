@@ -13,7 +13,6 @@ Axes: B states, S numbers in a state, A in an action, d features, n outcomes dra
 """
 
 import copy
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -26,17 +25,18 @@ from torch import Tensor, nn
 import diffusion
 import features
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
-from dispo_recipe import advantage, backups, columns, shaping
+from dispo_recipe import backups, columns, shaping
+from dispo_recipe.advantage import HASTE, Advantage
 from dispo_recipe.blocks import OutcomeSpace
 from dispo_recipe.slow_features import FARTHEST, SlowFeatures
 from dispo_system import limits
 from dispo_system.agent import Agent
+from dispo_system.threads import one_thread_each
 from features import FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise
 from transitions import Transitions
 
 CHOICES, LIMITS = limits.CHOICES, limits.LIMITS  # what each setting may be
 _TRUST = 16  # guidance shifts a sample by at most this many σ of its noise; a net has seen nothing farther out
-_AT_ONCE = 1024  # outcomes that are denoised together; more fall out of the processor's cache
 _REFIT = 50  # steps online between regressions; the paper refits at each, which changes little and costs much
 
 
@@ -48,7 +48,7 @@ class Config:
     gamma: float = 0.99  # the discount; 1 / (1 - γ) steps should be about as long as a task
     focus: tuple[int, ...] = ()  # the columns that say how a task stands, such as x and y; () finds them in the data
     length_scale: float = 1.0  # smaller gives φ finer detail
-    features: int = 24  # waves in φ, or slow combinations of them
+    features: int = 48  # waves in φ, or slow combinations of them
     feature_kind: str = "slow"  # (*) or "fourier", random waves; or "network", the paper's random nets
     components: int = 0  # diffuse only this many principal components of ψ; 0 diffuses all of it
     short_gamma: float = 0.9  # (*) the discount of a second block, the coming motion; 0 drops it
@@ -64,8 +64,8 @@ class Config:
     width: int = 192
     plan_on_focus: bool = True  # (*) the outcome model sees the slow part of the state, and not all of it
     context: tuple[int, ...] = ()  # further columns that it sees in full, such as a velocity
-    still_weight: float = 0.1  # (*) how often a row that goes nowhere is drawn, against one that moves
-    steps: int = 8_000  # a point in a maze needs 3,000; an ant or a grasp still gains at 20,000
+    still_weight: float = 1.0  # earlier releases drew rows that go nowhere less often, to no gain
+    steps: int = 8_000  # a small maze needs 1,000 to 3,000; a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
     bfloat16: bool = True  # only where the processor has it
@@ -179,10 +179,10 @@ class PaperDiSPO(Agent):
 
     def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, d)."""
-        parts = self.condition(s).split(math.ceil(_AT_ONCE / n))
+        condition = self.condition(s)
         with self._precision():
-            x = [self.outcome.sample(c, steps, n=n, guide=guide, bounds=self.space.bounds, trust=_TRUST) for c in parts]
-        return torch.cat(x).view(len(s), n, self.space.dim) * self.space.scale + self._origin(s)[:, None]
+            x = self.outcome.sample(condition, steps, n=n, guide=guide, bounds=self.space.bounds, trust=_TRUST)
+        return x.view(len(s), n, self.space.dim) * self.space.scale + self._origin(s)[:, None]
 
     # Algorithm 1: training
 
@@ -213,7 +213,7 @@ class PaperDiSPO(Agent):
 
     def _descend(self, outcome_loss: Tensor, readout_loss: Tensor) -> Record:
         c = self.config
-        diffusion.descend(outcome_loss + readout_loss, self.optimizer, c.lr, self.step, c.steps)
+        diffusion.descend([outcome_loss, readout_loss], self.optimizer, c.lr, self.step, c.steps)
         self.step += 1
         diffusion.average(self.outcome, self.live_outcome, c.ema, self.step)
         diffusion.average(self.readout, self.live_readout, c.ema, self.step)
@@ -264,6 +264,7 @@ class PaperDiSPO(Agent):
         best = (psi @ w).argmax(1)
         return psi[torch.arange(len(s)), best]
 
+    @one_thread_each()
     def act(self, state: Any, w: Any) -> np.ndarray:
         """Return an action for one state, (S,) -> (A,), or for each of a batch, (B, S) -> (B, A)."""
         actions = self._decode(self._policy(self.as_states(state), w))
@@ -275,10 +276,12 @@ class PaperDiSPO(Agent):
         with self._precision():
             return self.readout.sample(cue, self.config.action_steps, bounds=s.new_tensor([[-1], [1]]))
 
+    @one_thread_each()
     def plan(self, states: Any, w: Any) -> np.ndarray:
         """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""
         return self.space.expand(self.choose(self.as_states(states), w))
 
+    @one_thread_each()
     def outcomes(self, states: Any, n: int) -> np.ndarray:
         """Draw n outcomes for each state, (B, n, d)."""
         return self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n))
@@ -309,16 +312,20 @@ class DiSPO(PaperDiSPO):
         self.space = OutcomeSpace(self.phi(s[:1]).shape[1], list(c.focus or range(s.shape[1])), c)
 
     def _measure(self, data: Transitions) -> None:
+        c = self.config
         self.space.can_end.fill_(bool(data.terminals.any()))
         if self.slow is not None:
-            self.slow.find(data, self.config.focus, self.config.length_scale)
-            self.space.weight[:] = self.slow.step_weights()[self.space.focus]
-            self.space.gamma[self.space.long :] **= columns.pace(data)  # the discount of a decision, not of a step
-        self.space.calibrate(self.phi, backups.draw_windows(data, _CALIBRATION, 1, self.states.device))
-        if self.slow is not None:
-            self.slow.measure_reach(data, self.config.gamma)
+            self.slow.find(data, c.focus, c.length_scale)
+            self.slow.measure_reach(data, c.gamma)
         if self.advantage is not None:
             self.advantage.measure(data, self.phi, self.states)
+        if self.slow is not None:
+            pace = max(columns.pace(data), self._trust())  # an improved action is decided afresh at each step
+            self.slow.choose_view(data, pace)
+            self.space.gamma[self.space.long :] **= pace  # the discount of a decision, not of a step
+            self.space.weight[:] = self.slow.step_weights()[self.space.focus]
+        rows = limits.rows_that_fit(_CALIBRATION, self.space.dim)
+        self.space.calibrate(self.phi, backups.draw_windows(data, rows, 1, self.states.device))
 
     # A short block. A long outcome hardly says which way to step, so a second sum, of the coming motion, does.
 
@@ -353,13 +360,14 @@ class DiSPO(PaperDiSPO):
     def train_steps(self, data: Transitions) -> Iterator[Record]:
         """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
         c = self.config
+        batch = c.batch - c.batch // 4 if self._trust() else c.batch  # which pays for policy improvement
         while self.step < c.steps:
             updates = min(c.refresh, c.steps - self.step)
             with self._own_randomness(0):
-                s, a, psi = self.targets(data, updates * c.batch)
+                s, a, psi = self.targets(data, updates * batch)
                 order = self.space.shuffle(psi, c.still_weight)
-            improving = self._improving(data, updates)
-            for rows in order.split(c.batch)[:updates]:
+            improving = self._improving(data)
+            for rows in order.split(batch)[:updates]:
                 with self._own_randomness(1):
                     next(improving, None)
                     record = self.update(s[rows], a[rows], psi[rows])
@@ -412,25 +420,27 @@ class DiSPO(PaperDiSPO):
     def _build(self, phi: nn.Module | None) -> None:
         super()._build(phi)
         with torch.random.fork_rng([]):  # so that the other parts are the same with it and without
-            wanted = self.config.improvement > 0
-            self.advantage = advantage.Advantage(len(self.space.basis), self._action_size) if wanted else None
+            sizes = (self.states.shape[1], len(self.space.basis), self._action_size)
+            self.advantage: Any = Advantage(*sizes) if self.config.improvement else None
 
-    def _improving(self, data: Transitions, updates: int) -> Iterator[None]:
-        """Draw a round of targets for A(s, a), and take one gradient step at each `next`."""
-        if self.advantage and self.advantage.trust:
-            targets = self.advantage.targets(data, updates * advantage.BATCH, self.phi, self._encode)
-            for rows in torch.randperm(len(targets.a)).split(advantage.BATCH):
-                loss = self.advantage.loss(targets, rows)
-                diffusion.descend(loss, self.optimizer, self.config.lr, self.step, self.config.steps)
+    def _trust(self) -> float:
+        return float(self.advantage.trust) if self.advantage else 0
+
+    def _improving(self, data: Transitions) -> Iterator[None]:
+        """Take one gradient step on A(s, a) at each `next`."""
+        c = self.config
+        if self._trust():
+            for loss in self.advantage.losses(data, self.phi, self._encode):
+                diffusion.descend([loss], self.optimizer, HASTE * c.lr, self.step, c.steps)
                 yield
 
     def _policy(self, s: Tensor, w: Any) -> Tensor:
         """Tilt the readout by exp(β w·A). If A is linear in a, that moves the mean along ∇_a w·A."""
         a = super()._policy(s, w)
-        if not (self.advantage and self.advantage.trust):
+        if not self._trust():
             return a
-        gradient = self.advantage.gradient(self.phi(s), features.as_weights(w, len(self.space.basis)))
-        return a + self.config.improvement * self.advantage.trust * gradient
+        gradient = self.advantage.gradient(s, self.phi, features.as_weights(w, len(self.space.basis)))
+        return a + self.config.improvement * self._trust() * gradient
 
     @classmethod
     def _saved_by(cls, weights: dict[str, Tensor]) -> Any:

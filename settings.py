@@ -3,9 +3,9 @@
 from dataclasses import fields
 from typing import Any
 
-from dispo import CHOICES, LIMITS, PLAIN, Config
+from dispo import CHOICES, LIMITS, PLAIN, Config, DiSPO, PaperDiSPO
 
-__all__ = ["CHOICES", "LIMITS", "PLANNING", "PRESETS", "Config", "parse"]
+__all__ = ["CHOICES", "LIMITS", "PLANNING", "PRESETS", "Config", "agent_class", "parse"]
 
 PLANNING = ("planner", "particles", "guided_particles", "guidance", "plan_steps", "ridge", "shaping")
 
@@ -22,7 +22,6 @@ PRESETS = {
         denoiser="unet",
         width=256,
         plan_on_focus=False,
-        still_weight=1.0,
         steps=100_000,
         batch=2048,
         lr=3e-4,
@@ -37,6 +36,10 @@ PRESETS = {
         improvement=0.0,
     ),
 }
+
+
+def agent_class(preset: str) -> type[PaperDiSPO]:
+    return PaperDiSPO if preset == "plain" else DiSPO
 
 
 def parse(assignments: list[str]) -> dict[str, Any]:

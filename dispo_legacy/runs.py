@@ -16,7 +16,7 @@ from domains.task import StandIn, Task
 from settings import PRESETS
 from transitions import Transitions
 
-_FORMAT_2 = Config(**SETTINGS_OF_FORMAT_2)
+_FORMAT_2 = Config(features=24, still_weight=0.1, **SETTINGS_OF_FORMAT_2)
 _PAPER = replace(PRESETS["paper"], **SETTINGS_OF_FORMAT_2)
 CONFIG = replace(  # of format 1
     _FORMAT_2,
@@ -63,7 +63,10 @@ def config(task: Task | None, preset: str = "cpu") -> Config:
 def _format_2_config(task: Task | None, preset: str) -> Config:
     if preset == "paper":
         return replace(_PAPER, **(task.paper_settings if task else {}))
-    return replace(_FORMAT_2, **(task.settings if task else {}))
+    own = dict(task.settings) if task else {}
+    if task and task.maze is antmaze.UMAZE:
+        own["steps"] = 3000
+    return replace(_FORMAT_2, **own)
 
 
 def begun(

@@ -7,24 +7,30 @@ w·A is the action's advantage under any reward w·φ.
 Axes: B states, d features, A numbers in an action.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dispo_recipe.backups import draw_windows, follow_the_data
+from dispo_recipe.backups import Windows, draw_windows, follow_the_data
 from dispo_recipe.slow_features import FARTHEST, covariance
+from dispo_system.limits import rows_that_fit
 from features import RIDGE, Standardise, least_squares, spread
 from transitions import Transitions
 
-_GAMMA = 0.97  # shorter misses a mountain car's run-up; longer blurs what one action did
+_HORIZON = 33  # 1 / (1 - γ); shorter misses a mountain car's run-up, and longer blurs what one action did
+_HORIZONS_A_CUT = 5  # in short episodes the horizon is shorter, for the data does not show what follows a time limit
+_LEAST_HORIZON = 10
 _LAMBDA = 0.8  # of TD(λ): a target follows the data for about five steps, before their noise piles up
 _ERROR = 0.01  # of A for each feature, as a share of its variance; a w with cancelling terms would magnify it
 _LEAST_SCALE = 0.1  # of the mean δ, or a feature that hardly changes would take over the loss
+_RARE = 0.005  # the share of the data at either end of a column, which is too little to learn from
 _WIDTH = 128
-BATCH = 256  # half of the other nets', to keep the cost down
+_BATCH = 256  # half of the other nets', to keep the cost down
+_REFRESH = 25  # updates for each round of targets; δ is a small difference, and soon goes stale
+HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
 _SLIGHT = 0.0015  # the feedback that halves the trust; a point that is steered through a maze has ten times as much
 _USEFUL = 0.025  # with less trust the action would hardly move, so nothing is trained
@@ -37,7 +43,7 @@ def _trust(data: Transitions, phi: nn.Module) -> float:
     narrow track, and a steady push leaves it. So measure what the state says of an action, beyond the action before.
     """
     rows = np.flatnonzero(data.continues) + 1 if data.has_trajectories else np.arange(len(data))
-    rows = np.random.default_rng(0).permutation(rows)[:_ROWS]
+    rows = np.random.default_rng(0).permutation(rows)[: rows_that_fit(_ROWS, data.observations.shape[1])]
 
     def moments(actions: np.ndarray) -> Tensor:  # steering shows in an action's mean, or in its size
         a = torch.tensor(actions).double()
@@ -57,40 +63,42 @@ def _trust(data: Transitions, phi: nn.Module) -> float:
     return share if share >= _USEFUL else 0
 
 
-def _layers(inputs: int, depth: int) -> nn.Sequential:
-    sizes = [inputs] + [_WIDTH] * (depth - 1)
-    return nn.Sequential(*(layer for size in sizes for layer in (nn.Linear(size, _WIDTH), nn.SiLU())))
-
-
-class Targets(NamedTuple):
-    f: Tensor  # (B, d) standardised features
-    a: Tensor  # (B, A)
-    psi_bar: Tensor  # (B, d)
-    delta: Tensor  # (B, d)
+def _discount(data: Transitions) -> float:
+    cuts = int((~data.continues & ~data.terminals).sum())
+    horizon = len(data) / max(cuts, 1) / _HORIZONS_A_CUT if data.has_trajectories else _HORIZON
+    return 1 - 1 / float(np.clip(horizon, _LEAST_HORIZON, _HORIZON))
 
 
 class Advantage(nn.Module):
-    """ψ̄(s), and an A(s, a) that is linear in a. Both are of standardised features, and times 1 - γ."""
+    """ψ̄(s), and an A(s, a) that is linear in a. Both are of standardised features f, and times 1 - γ."""
 
     trust: Tensor
+    gamma: Tensor
+    known: Tensor
     refit: Tensor
     covariance: Tensor
 
-    def __init__(self, d: int, action_size: int) -> None:
+    def __init__(self, S: int, d: int, action_size: int) -> None:
         super().__init__()
         self.standard = Standardise(torch.zeros(1, d))
-        self.mean_net = nn.Sequential(_layers(d, 3), nn.Linear(_WIDTH, d))
+        layers = ((nn.Linear(size, _WIDTH), nn.SiLU()) for size in (d, _WIDTH, _WIDTH))
+        self.body = nn.Sequential(*chain(*layers))
+        self.mean_head = nn.Linear(_WIDTH, d)
         self.lasting = nn.Parameter(torch.zeros(d))  # a slow feature's future is much like its present
-        self.state_net = _layers(d, 2)
-        self.gate = nn.Linear(action_size, _WIDTH)
-        self.head = nn.Linear(_WIDTH, d)
+        self.usual_action = nn.Linear(_WIDTH, action_size)
+        self.gate = nn.Linear(action_size, _WIDTH, bias=False)
+        self.head = nn.Linear(_WIDTH, d, bias=False)
         self.register_buffer("trust", torch.tensor(0.0))
+        self.register_buffer("gamma", torch.tensor(0.0))
+        self.register_buffer("known", torch.zeros(2, S))  # the range of each column that the net has learnt
         self.register_buffer("refit", torch.eye(d))  # turns w into one that suits this model
         self.register_buffer("covariance", torch.eye(d))  # of δ
 
     @torch.no_grad()
     def measure(self, data: Transitions, phi: nn.Module, states: Tensor) -> None:
         self.trust.fill_(_trust(data, phi))
+        self.gamma.fill_(_discount(data))
+        self.known[:] = states.quantile(torch.tensor([_RARE, 1 - _RARE]), 0)
         x = phi(states)
         self.standard = Standardise(x)
         x = x.double()
@@ -106,35 +114,46 @@ class Advantage(nn.Module):
     def _delta_scale(self) -> Tensor:
         return self.covariance.diag().sqrt().clamp(min=1e-4)
 
-    def psi_bar(self, f: Tensor) -> Tensor:
-        return self.mean_net(f) + self.lasting * f
+    def forward(self, f: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ψ̄(s), A(s, a), and how a differs from the usual action in s, whose advantage is 0."""
+        h = self.body(f)
+        psi_bar = self.mean_head(h) + self.lasting * f
+        unusual = a - self.usual_action(h)
+        advantage = self.head(h * self.gate(unusual.detach())) * self._delta_scale()
+        return psi_bar, advantage, unusual
 
     @torch.no_grad()
-    def targets(self, data: Transitions, count: int, phi: nn.Module, encode: Callable[[Tensor], Tensor]) -> Targets:
-        """Work out δ, and a TD(λ) target for ψ̄, for at least `count` rows."""
-        s, a, s_next, ended, follow = draw_windows(data, count, _LAMBDA, self.trust.device)  # (windows, rows, ·)
-        f = self._seen(phi(s))
-        f_next = self._seen(phi(s_next))
-        psi_next = self.psi_bar(f_next)
-        psi_next[ended] = self.standard(f.new_zeros(f.shape[-1]))  # after a true end, φ = 0
-        psi = (1 - _GAMMA) * f_next + _GAMMA * psi_next
-        delta = (psi - self.psi_bar(f)).flatten(0, 1)
-        psi = follow_the_data(psi, (1 - _GAMMA) * f_next, _GAMMA, follow)
-        self.covariance[:] = covariance(delta.cpu())
-        return Targets(f.flatten(0, 1), encode(a.flatten(0, 1)), psi.flatten(0, 1), delta)
+    def _targets(self, windows: Windows, a: Tensor, phi: nn.Module) -> list[Tensor]:
+        """Return rows of f, a, δ, and a TD(λ) target for ψ̄."""
+        gamma = self.gamma
+        f = self._seen(phi(windows.s))  # (windows, rows, d)
+        f_next = self._seen(phi(windows.s_next))
+        psi_bar, advantage, _ = self(f, a)
+        psi_next = self(f_next, a)[0]
+        psi_next[windows.ended] = self.standard(f.new_zeros(f.shape[-1]))  # after a true end, φ = 0
+        delta = (1 - gamma) * f_next + gamma * psi_next - psi_bar
+        term = (1 - gamma) * f_next - advantage  # A is 0 on average, so taking it off removes only the actions' luck
+        target = follow_the_data(term + gamma * psi_next, term, gamma, windows.follow)
+        return [x.flatten(0, 1) for x in (f, a, delta, target)]
 
-    def loss(self, targets: Targets, rows: Tensor) -> Tensor:
-        """Return the two squared errors, with each feature in units of its own δ."""
-        f, a, psi_bar, delta = (x[rows] for x in targets)
-        scale = self._delta_scale()
-        advantage = self.head(self.state_net(f) * self.gate(a))
-        mean_error = (self.psi_bar(f) - psi_bar) / scale.clamp(min=_LEAST_SCALE * scale.mean())
-        return mean_error.square().mean() + (advantage - delta / scale).square().mean()
+    def losses(self, data: Transitions, phi: nn.Module, encode: Callable[[Tensor], Tensor]) -> Iterator[Tensor]:
+        """Yield the loss of one batch after another, with each feature in units of its own δ."""
+        while True:
+            windows = draw_windows(data, _REFRESH * _BATCH, _LAMBDA, self.trust.device)
+            actions = encode(windows.a.flatten(0, 1)).unflatten(0, windows.a.shape[:2])
+            f, a, delta, target = self._targets(windows, actions, phi)
+            self.covariance[:] = covariance(delta.cpu())
+            scale = self._delta_scale()
+            for rows in torch.randperm(len(f)).split(_BATCH)[:_REFRESH]:
+                psi_bar, advantage, unusual = self(f[rows], a[rows])
+                mean_error = (psi_bar - target[rows]) / scale.clamp(min=_LEAST_SCALE * scale.mean())
+                advantage_error = (advantage - delta[rows]) / scale
+                yield mean_error.square().mean() + advantage_error.square().mean() + unusual.square().mean()
 
     @torch.no_grad()
-    def gradient(self, phi: Tensor, w: Tensor) -> Tensor:
+    def gradient(self, s: Tensor, phi: nn.Module, w: Tensor) -> Tensor:
         """Return ∇_a w·A (B, A), over the spread of w·δ in the data. Where actions matter little, it is small."""
         w = self.refit.cpu().double() @ w * self.standard.std.cpu()
-        w = (w / (w @ self.covariance.cpu().double() @ w).sqrt().clamp(min=1e-300)).to(phi)
-        hidden = self.state_net(self._seen(phi)) * ((w * self._delta_scale()) @ self.head.weight)
-        return hidden @ self.gate.weight
+        w = (w / (w @ self.covariance.cpu().double() @ w).sqrt().clamp(min=1e-300)).to(s)
+        h = self.body(self._seen(phi(s.clamp(*self.known))))  # beyond the data, act as at its edge
+        return (h * ((w * self._delta_scale()) @ self.head.weight)) @ self.gate.weight

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dispo_legacy.idle_rows import draw_by_motion
 from dispo_recipe.backups import Windows, follow_the_data
 from dispo_recipe.slow_features import SlowFeatures, covariance
 from features import as_weights, spread
@@ -59,13 +60,17 @@ class OutcomeSpace(nn.Module):
 
     def term(self, phi: nn.Module, s: Tensor, s_next: Tensor) -> Tensor:
         """Return what one transition adds to an outcome, (..., S) -> (..., K)."""
-        long = torch.cat([phi(part) for part in s.flatten(0, -2).split(_PART)])
+        parts = zip(s.flatten(0, -2).split(_PART), s_next.flatten(0, -2).split(_PART), strict=True)
+        return torch.cat([self._term(phi, *part) for part in parts]).view(*s.shape[:-1], self.dim)
+
+    def _term(self, phi: nn.Module, s: Tensor, s_next: Tensor) -> Tensor:
+        long = phi(s)
         if self.long < len(self.basis):
             long = long @ self.basis
         # A quick column falls back to its mean whatever is done, so only the rest of its step tells of the action.
-        fall = (1 - self.memory) * (s[..., self.focus] - self.centre)
-        step = (s_next - s)[..., self.focus] + fall
-        return (1 - self.gamma) * torch.cat([long.view(*s.shape[:-1], self.long), step], -1)
+        fall = (1 - self.memory) * (s[:, self.focus] - self.centre)
+        step = (s_next - s)[:, self.focus] + fall
+        return (1 - self.gamma) * torch.cat([long, step], -1)
 
     @torch.no_grad()
     def calibrate(self, phi: nn.Module, windows: Windows) -> None:
@@ -137,9 +142,7 @@ class OutcomeSpace(nn.Module):
         return basis @ basis.T * movable
 
     def shuffle(self, psi: Tensor, still_weight: float) -> Tensor:
-        """Order rows for training. With a `still_weight` below 1, rows that go nowhere are drawn less."""
-        if still_weight >= 1 or not self.focus:
-            return torch.randperm(len(psi), device=psi.device)
-        motion = (psi / self.scale)[:, self.long :].norm(dim=1)
-        odds = (motion / (motion.mean() + 1e-12)).clamp(still_weight, 1)
-        return torch.multinomial(odds.cpu(), len(psi), replacement=True).to(psi.device)  # MPS would take N² memory
+        """Order rows for training."""
+        if still_weight < 1 and self.focus:
+            return draw_by_motion((psi / self.scale)[:, self.long :], still_weight)
+        return torch.randperm(len(psi), device=psi.device)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dispo_system.limits import rows_that_fit
 from transitions import Transitions
 
 _ROWS = 30_000  # enough to tell a correlation of `_LINKED` from chance
@@ -17,7 +18,7 @@ _SLOWEST_PACE = 0.25  # a slower pace would make the short block as long as the 
 def _neighbours(data: Transitions) -> tuple[Transitions, Transitions]:
     """Return a spread of rows, and the row after each."""
     rows = np.flatnonzero(data.continues) if data.has_trajectories else np.arange(max(1, len(data) - 1))
-    rows = np.random.default_rng(0).permutation(rows)[:_ROWS]
+    rows = np.random.default_rng(0).permutation(rows)[: rows_that_fit(_ROWS, 2 * data.observations.shape[1])]
     return data[rows], data[(rows + 1) % len(data)]
 
 
@@ -39,7 +40,7 @@ def controlled(data: Transitions) -> np.ndarray:
         s = rows.observations - pair[0].observations.mean(0)
         step = np.c_[rows.next_observations - rows.observations, rows.actions]
         level = np.c_[s, rows.actions - pair[0].actions.mean(0)]
-        return np.array([step, np.abs(step), level, np.abs(level)], np.float64)
+        return np.array([step, np.abs(step), level, np.abs(level)], np.float32)
 
     changes = [_unit(x) for x in signals(pair[1]) - signals(pair[0])]
     correlation = np.max([np.abs(effect.T @ cause) for effect in changes[:2] for cause in changes], 0)

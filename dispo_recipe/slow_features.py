@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dispo_legacy.slope import slope
 from dispo_recipe import columns
+from dispo_system.limits import rows_that_fit
 from features import Standardise, spread
 from transitions import Transitions
 
@@ -19,7 +20,7 @@ FARTHEST = 10  # standard deviations that a net is shown; one nudge of a column 
 _FUTURES = 30_000  # some eighty for each wave, so that slowness is not found by chance
 _LATER = 0.99  # "later" is about 100 steps on, far longer than a gait
 _WAVES = 384  # that the slow features are mixed from; the cost of φ grows with them
-_SHARPEST = 5  # radians to a standard deviation: fine enough to tell the two sides of a maze's wall apart
+_SHARPEST = 7  # radians to a standard deviation: fine enough to tell the two sides of a maze's wall apart
 _JITTER = 1e-3  # many waves are all but alike, and their differences would pass for slow
 _PLAIN = 48  # waves that the outcome model also sees unmixed, from which it learns sooner where a wall ends
 _QUICK = 0.02  # a column with less weight than this, such as an ant's joint, is a quick one
@@ -62,7 +63,8 @@ def slowest(f: Tensor, f_next: Tensor, f_later: Tensor) -> Tensor:
     size, axes = torch.linalg.eigh(near)
     whiten = axes / size.sqrt()  # after this change of axes, near = I
     _, v = torch.linalg.eigh(whiten.T @ far @ whiten)
-    return (whiten @ v).flip(1).float()
+    v = (whiten @ v).flip(1).float()
+    return torch.where(v.sum(0) < 0, -v, v)  # the sign would be the linear algebra library's choice
 
 
 class SlowFeatures(nn.Module):
@@ -99,19 +101,17 @@ class SlowFeatures(nn.Module):
 
     def find(self, data: Transitions, focus: tuple[int, ...], length_scale: float) -> None:
         """Let the data say which columns matter, and which waves are slow."""
-        futures = draw_futures(data, _FUTURES, _LATER)
-        controlled = columns.controlled(data)
-        self.weigh_columns(futures, torch.tensor(controlled), focus, columns.pace(data))
-        self.shown[torch.tensor(columns.switches(data, controlled))] = _SWITCH
+        futures = draw_futures(data, rows_that_fit(_FUTURES, len(self.weight)), _LATER)
+        self.weigh_columns(futures, torch.tensor(columns.controlled(data)), focus)
         self.mix_waves(futures, length_scale)
 
     def measure_reach(self, data: Transitions, gamma: float) -> None:
         """Find how far u usually gets in 1 / (1 - γ) steps."""
-        u, u_next, u_later = map(self.modes, draw_futures(data, _FUTURES, gamma))
+        u, u_next, u_later = map(self.modes, draw_futures(data, rows_that_fit(_FUTURES, len(self.weight)), gamma))
         step, far = ((x - u).square().sum(1).mean().sqrt() for x in (u_next, u_later))
         self.reach.fill_(min(far, step / (1 - gamma)) + 1e-12)  # shuffled rows show only the step
 
-    def weigh_columns(self, futures: Futures, controlled: Tensor, focus: tuple[int, ...], pace: float) -> None:
+    def weigh_columns(self, futures: Futures, controlled: Tensor, focus: tuple[int, ...], pace: float = 1) -> None:
         """Weigh each column by the ratio that `slowest` maximises, unless a `focus` says which ones matter."""
         z, z_next, z_later = map(self.z, futures)
         ratio = controlled * (z_later - z).var(0) / ((z_next - z).square().mean(0) + 1e-12)
@@ -121,10 +121,16 @@ class SlowFeatures(nn.Module):
             ratio[list(focus)] = 1
             self.controlled[list(focus)] = True
         self.weight[:] = (ratio + 1e-12) / (ratio.max() + 1e-12)
-        # Smooth actions cannot turn a velocity at once, so at a low `pace` it is shown more. Training would turn a
-        # faint column up again, so the quick ones are hidden outright.
+        self._show(pace, False)
+
+    def _show(self, pace: float, switches: Tensor | bool) -> None:
+        """Smooth actions cannot turn a velocity at once, so at a low `pace` the outcome model sees more of it."""
         shown = self.weight**pace
-        self.shown[:] = shown * (shown > _QUICK)
+        shown = shown * (shown > _QUICK)  # training would turn a faint column up again, so it is hidden outright
+        self.shown[:] = torch.where(torch.as_tensor(switches), _SWITCH, shown)
+
+    def choose_view(self, data: Transitions, pace: float) -> None:
+        self._show(pace, torch.tensor(columns.switches(data, self.controlled.numpy())))
 
     def mix_waves(self, futures: Futures, length_scale: float) -> None:
         """Draw waves across two columns each, mostly slow ones, and find their slowest combinations."""

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 
 import transitions
-from dispo import Config, DiSPO, PaperDiSPO
+from dispo import Config, PaperDiSPO
 from dispo_legacy import runs
 from dispo_runs import evaluation
 from dispo_runs.report import Labels
 from dispo_system.devices import seeded
 from domains.task import Task
 from features import RewardFit
-from settings import PRESETS
+from settings import PRESETS, agent_class
 from transitions import Transitions
 
 
@@ -83,11 +83,9 @@ def describe_run(
 
 def make_agent(data: Transitions, run: dict[str, Any]) -> PaperDiSPO:
     config = Config(**run["settings"])
-    if run["preset"] != "plain":
-        return DiSPO(data, config)
-    agent = PaperDiSPO(data, config)
+    agent = agent_class(run["preset"])(data, config)
     unread = [f"{name}={value}" for name, value in asdict(config).items() if getattr(agent.config, name) != value]
-    if unread:
+    if unread and run["preset"] == "plain":
         raise ValueError(f"--preset plain has no departure from the paper, so it takes no {', '.join(unread)}")
     return agent
 

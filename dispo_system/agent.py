@@ -3,6 +3,8 @@
 Axes: B states, S numbers in a state, A in an action.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -11,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dispo_system import checkpoints
+from dispo_system import checkpoints, limits
 from dispo_system.devices import precision, seeded
+from dispo_system.threads import one_thread_each
 
 _KEPT_STATES = 10_000  # enough for a regression on a few hundred features
 _MAX_CHOICES = 64  # whole-number actions with more distinct values are taken for amounts
@@ -39,7 +42,8 @@ class Agent(nn.Module):
         """Size the agent for `data`. A module `phi` replaces its features by your own."""
         super().__init__()
         config = self._settle(config or self._default, data)
-        with seeded(config.seed):
+        limits.check_width(data.observations.shape[1], config)
+        with seeded(config.seed), one_thread_each():
             states = torch.tensor(data.observations[torch.randint(len(data), (_KEPT_STATES,)).numpy()])
             action_range = torch.tensor(np.stack([data.actions.min(0), data.actions.max(0)]))
             self._assemble(config, states, action_range, torch.tensor(choices(data)), phi)
@@ -110,9 +114,12 @@ class Agent(nn.Module):
     def _precision(self) -> Any:
         return precision(self.states.device, self.config.bfloat16)
 
-    def _own_randomness(self, stream: int = 0) -> Any:
+    @contextmanager
+    def _own_randomness(self, stream: int = 0) -> Iterator[None]:
         """Seeding by the step lets a stopped run resume exactly."""
-        return seeded(2 * (self.config.seed * 1_000_003 + self.step) + stream + 1, self.states.device)
+        seed = 2 * (self.config.seed * 1_000_003 + self.step) + stream + 1
+        with seeded(seed, self.states.device), one_thread_each():
+            yield
 
     def save(self, folder: str | Path) -> None:
         """Write `folder`/checkpoint.npz. Until training is over, it also holds what resuming needs."""

@@ -1,4 +1,4 @@
-"""The values that each setting may take."""
+"""The values that each setting may take, and the sizes that fit in a laptop's memory."""
 
 import math
 from dataclasses import fields
@@ -17,6 +17,19 @@ LIMITS: dict[str, tuple[float, float]] = (  # at least the first, and below the 
     | dict.fromkeys(("particles", "guided_particles"), (1, 1_000_001))
     | dict.fromkeys(("length_scale", "still_weight"), (0.001, math.inf))
 )
+WIDEST = 2000  # numbers in a state; the features grow with them, and their covariance with the square
+_NUMBERS = 15_000_000  # in a sample of the data, which is held in several copies at once
+
+
+def rows_that_fit(wanted: int, width: int) -> int:
+    """Shrink a sample whose rows are very wide."""
+    return min(wanted, _NUMBERS // width)
+
+
+def check_width(S: int, c: Any) -> None:
+    """Random features across a `focus` have no term for each column, so they need no limit."""
+    if S > WIDEST and (c.feature_kind == "slow" or not c.focus):
+        raise ValueError(f"a state has {S:,} numbers, and at most {WIDEST:,} are taken; keep fewer, or encode them")
 
 
 def check(c: Any) -> None:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from tqdm import trange
+
+from dispo_system.threads import side_by_side
 
 Policy = Callable[[np.ndarray], np.ndarray]  # states (E, S) -> actions (E, A)
 Row = tuple[np.ndarray, np.ndarray, np.ndarray]  # (s, a, s')
@@ -48,11 +49,7 @@ def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
 
 def in_parallel(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Return [job() for job in jobs]. Threads are enough, since MuJoCo releases the GIL."""
-    shares = np.array_split(np.arange(len(jobs)), min(cores(), len(jobs)))
-    if len(shares) == 1:
-        return [job() for job in jobs]
-    with ThreadPoolExecutor(len(shares)) as pool:
-        return [x for part in pool.map(lambda share: [jobs[i]() for i in share], shares) for x in part]
+    return side_by_side(jobs, cores())
 
 
 def rollout(

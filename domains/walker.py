@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from dispo_system.threads import one_thread_each
 from domains import ppo
 from domains.ant import Ant, Maze, uprightness
 from domains.batch import Policy
@@ -75,7 +76,7 @@ def load() -> Policy:
     """Return the shipped walker's mean action, as a function of (state, unit heading)."""
     net = ppo.mlp(28, 8).requires_grad_(False)
     net.load_state_dict({name: torch.tensor(array) for name, array in np.load(WEIGHTS).items()})
-    return lambda x: net(torch.tensor(view(x)).float()).numpy().clip(-1, 1)
+    return one_thread_each()(lambda x: net(torch.tensor(view(x)).float()).numpy().clip(-1, 1))
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from torch import nn
 
 from experiments import other_features
 from experiments.baselines.parts import dispo_features, seeded_sample
-from experiments.cells import MEDIUM, PREFERENCES, RING, SEEDS, Cell
+from experiments.cells import MEDIUM, SEEDS, Cell
 from experiments.trials import Trial, play, play_timed
 from settings import Config
 from transitions import Transitions
@@ -70,7 +70,6 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "lam": ONE_STEP,
     "short_gamma": {"short_gamma": 0},
     "plan_on_focus": {"plan_on_focus": False},
-    "still_weight": {"still_weight": 1},
     "action_steps": {"action_steps": 10},
     "feature_kind": {"feature_kind": "fourier", "features": 128},
     "denoiser": {"denoiser": "unet", "width": 32, "action_steps": 10},  # one step cannot use a prediction of noise
@@ -92,4 +91,4 @@ def departure_cells() -> list[Cell]:
     cells = [cell for cell in paper_cells() if cell.name.startswith("ablation-base")]
     for name, off in DEPARTURES.items():
         cells += [Cell(f"without-{name}-{seed}", MEDIUM.name, trials, seed, True, off | SHORT) for seed in SEEDS]
-    return [*cells, Cell("preference-without-still_weight", RING, PREFERENCES, settings={"still_weight": 1})]
+    return cells

@@ -3,10 +3,13 @@
 import argparse
 import multiprocessing
 import os
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,25 +20,27 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 import domains
+import pretrained
 from dispo import DiSPO
 from dispo_runs import evaluation
 from dispo_system import files
 from dispo_system.devices import precision
 from domains.batch import cores
-from experiments.provenance import provenance
+from experiments.provenance import ROOT, provenance
 from settings import PRESETS, Config
 from transitions import Transitions, from_arrays
 
 TASK = domains.task("antmaze-medium-diverse")
 CONFIG = Config(steps=10**6)
+_MAIN_JOB = ["train_d4rl.py", "--env", "antmaze-umaze", "--device", "cpu", "--set", "bfloat16=false"]
 
 
-def noise(rows: int) -> Transitions:
-    """Return rows of the ant's width, in episodes of 1,000 steps. Speed does not depend on what they hold."""
+def noise(rows: int, S: int = 29) -> Transitions:
+    """Return a random walk, in episodes of 1,000 steps. Its actions ignore the state, so all three nets train."""
     rng = np.random.default_rng(0)
-    s = rng.standard_normal((rows // 1000, 1001, 29), np.float32)
+    s = rng.standard_normal((rows // 1000, 1001, S), np.float32)
     s.cumsum(1, out=s)
-    return from_arrays(s[:, :-1].reshape(-1, 29), rng.random((rows, 8), np.float32), s[:, 1:].reshape(-1, 29))
+    return from_arrays(s[:, :-1].reshape(-1, S), rng.random((rows, 8), np.float32), s[:, 1:].reshape(-1, S))
 
 
 def seconds(function: Callable[[], Any], repeats: int) -> float:
@@ -74,40 +79,95 @@ def steps_per_second(threads: int) -> float:
     return 10_000 / seconds(lambda: evaluation.run(task, lambda s: rng.uniform(-1, 1, (100, 8)), 100), 1)
 
 
-def scaling(rows: int) -> dict[str, float]:
-    data = noise(rows)
+def _peak_gb() -> float:
+    if sys.platform == "win32":  # which has no such module
+        return float("nan")
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def scaling(rows: int, S: int = 29) -> dict[str, float]:
+    data = noise(rows, S)
     update = partial(next, DiSPO(data, CONFIG).train_steps(data))
+    made = _peak_gb()
     update()
     ms = 1e3 * seconds(update, CONFIG.refresh)
-    peak = float("nan")
-    if sys.platform != "win32":  # which has no such module
-        import resource
+    return {"update_ms": ms, "made_gb": made, "peak_gb": _peak_gb()}
 
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"update_ms": ms, "peak_gb": peak / (1e9 if sys.platform == "darwin" else 1e6)}
+
+@contextmanager
+def _busy(count: int) -> Iterator[None]:
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for other in others:
+            other.kill()
+            other.wait()
+
+
+def _against_one_thread(threads: int) -> dict[str, float]:
+    """Return the time on `threads` over that on one, taking turns."""
+    data = noise(100_000)
+    update = partial(next, DiSPO(data, CONFIG).train_steps(data))
+    ant = DiSPO.load(pretrained.FOLDER)
+    policy = partial(ant.act, w=ant.infer_task(ant.states, ant.states[:, 0]))
+    jobs = {
+        "training": partial(seconds, update, CONFIG.refresh),
+        "4 episodes": partial(seconds, partial(evaluation.run, replace(TASK, steps=10), policy, 4), 15),
+        "100 episodes": partial(seconds, partial(evaluation.run, replace(TASK, steps=20), policy, 100), 1),
+    }
+
+    def on(count: int, job: Callable[[], float]) -> float:
+        os.environ["OMP_NUM_THREADS"] = str(count)
+        torch.set_num_threads(count)
+        return job()
+
+    times = {name: np.sum([(on(threads, job), on(1, job)) for _ in range(3)], 0) for name, job in jobs.items()}
+    return {name: float(several / one) for name, (several, one) in times.items()}
+
+
+def _main_job_seconds(checkout: Path) -> float:
+    """Time the README's command from an empty cache: recording, training, 100 episodes and the picture."""
+    with tempfile.TemporaryDirectory() as home:
+        script, *flags = _MAIN_JOB
+        empty = os.environ | {"DISPO_CACHE": home, "D4RL_DATASET_DIR": home}
+        run = partial(subprocess.run, [sys.executable, checkout.resolve() / script, *flags], cwd=home, env=empty)
+        return seconds(partial(run, check=True), 1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/tables/benchmark.json"), help="the raw file to write")
-    out, results, threads = parser.parse_args().out, dict[str, Any](provenance()), cores()
+    parser.add_argument("--against", type=Path, metavar="DIR", help="another checkout, to time the main job beside")
+    args = parser.parse_args()
+    results: dict[str, Any] = dict(provenance())
+    threads = cores()
+    print("This takes about ten minutes, and needs an idle machine.")
 
     def note(name: str, figure: Any) -> None:
         results[name] = figure
         print(name, figure, flush=True)
 
-    for rows in (10**6, 10**7):  # first, and each in a process of its own, since a peak never falls
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            note(f"{rows} rows", pool.submit(scaling, rows).result())
+    if args.against:
+        other = subprocess.check_output(["git", "describe", "--always"], cwd=args.against, text=True).strip()
+        note("main job", {"other": other, "theirs": _main_job_seconds(args.against), "ours": _main_job_seconds(ROOT)})
+    for name, size in {"1000000 rows": [10**6], "10000000 rows": [10**7], "wide": [20_000, 1000]}.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:  # for a peak never falls
+            note(name, pool.submit(scaling, *size).result())
     for planner in ("shooting", "guided"):
         note(f"{planner} action_ms", action_ms(replace(CONFIG, planner=planner), 200))
     note("paper action_ms", action_ms(PRESETS["paper"], 3))
     note("simulator", {n: steps_per_second(n) for n in (1, threads)})
+    for count in range(3):
+        with _busy(count):
+            note(f"beside {count}", _against_one_thread(threads))
     torch.set_num_threads(1)  # as the tables' cells train
     if not results["hardware"].endswith("without bfloat16"):
         note("bfloat16", training(True))
     note("float32", training(False))
-    files.write_json(out, results)
+    files.write_json(args.out, results)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ PUBLISHED = {  # the best on the real file with no search at test time, and its 
     "pointmaze-large-navigate": "86%: QRL, 1M",
     "pointmaze-medium-stitch": "80%: QRL, 1M",
     "pointmaze-large-stitch": "84%: QRL, 1M",
+    "pointmaze-giant-navigate": "68%: QRL, 1M",
     "cube-single-play": "89%: GCIVL with dual goals, 1M; zero-shot, 79%: BYOL-γ, 1M",
     "antmaze-umaze": "623: a goal-conditioned oracle; DiSPO's paper has 593, 100k",
     "antmaze-medium-diverse": "659: that oracle; the paper has 631, 100k",

@@ -25,12 +25,12 @@ def seeds(raws: dict[str, Raw], name: str) -> list[Raw]:
 def over(cells: list[Raw], trial: str, key: str = "return_mean", each: bool = False) -> str:
     """Format a figure as its mean ± standard deviation over seeds, and with `each` every seed's too."""
     values = np.array([cell["trials"][trial][key] for cell in cells]) * (100 if key.endswith("rate") else 1)
-    unit, single = "%" * key.endswith("rate"), f" ({', '.join(f'{value:.0f}' for value in values)})" * each
-    return (
-        f"{values.mean():.0f}{unit}"
-        if len(cells) == 1
-        else f"{values.mean():.0f} ± {values.std(ddof=1):.0f}{unit}{single}"
-    )
+    unit = "%" * key.endswith("rate")
+    digits = int(key == "return_mean" and np.abs(values).max() < 10)
+    if len(cells) == 1:
+        return f"{values[0]:.{digits}f}{unit}"
+    single = f" ({', '.join(f'{value:.{digits}f}' for value in values)})" * each
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1):.{digits}f}{unit}{single}"
 
 
 def score(trial: Raw) -> str:

@@ -8,6 +8,7 @@ from matplotlib.ticker import LogLocator
 
 from dispo_runs import plots
 from domains import hopper
+from experiments import control
 from experiments.ablations import DEPARTURES, SHORT
 from experiments.cells import MEDIUM, PREFERENCES
 from experiments.comparison import ENTRIES, STITCHING
@@ -62,6 +63,16 @@ def _against_time(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     figure.legend(loc="outside right center")
     plots.save(figure, folder / "time.png")
     return {"time": "![Success against training time](time.png)"}
+
+
+def _control(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
+    rows = []
+    for env, rewards in control.WORLDS.items():
+        cells = seeds(raws, env)
+        for name in rewards:
+            returns = [over(cells, f"{name}, {x}", each=x == "DiSPO") for x in (*control.VARIANTS, "random")]
+            rows.append([f"{env}, {name}", *returns, minutes(cells)])
+    return {"control": table(["task", *control.VARIANTS, "random actions", "core-min"], rows)}
 
 
 def _plain(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
@@ -171,14 +182,11 @@ def departures(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     for name, changes in names.items():
         flags = " ".join(f"{key}={value}".replace(" ", "") for key, value in changes.items())
         rows.append([*_against_base(raws, f"`{flags}`", name), minutes(seeds(raws, name))])
-    ring = [raws[name]["trials"] for name in ("preference-0", "preference-without-still_weight")]
-    returns = [" and ".join(f"{trials[way]['return_mean']:.0f}" for way in PREFERENCES) for trials in ring]
     timed = seeds(raws, f"{TIMED}-dispo")
     return {
         "slope": f"{over(timed, 'default', 'success_rate')} to {over(timed, 'no slope', 'success_rate')}",
         "departures": table(["`--set`", "return", "success", "change", "core-min"], rows),
-        "still_weight": "{} with `still_weight`, and {} without".format(*returns),
     }
 
 
-SECTIONS = _headline, _plain, _against_time, baselines, other_tasks, ablations, departures
+SECTIONS = _headline, _control, _plain, _against_time, baselines, other_tasks, ablations, departures

@@ -6,21 +6,16 @@ table that has a cell with another mark, until that table is measured again.
 
 import hashlib
 import json
-import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
-import torch
 
-import features
-from dispo import DiSPO, PaperDiSPO
 from dispo_system.devices import seeded
 from experiments.baselines import _defaults
 from experiments.cells import Cell
-from settings import PRESETS
+from settings import PRESETS, agent_class
 from transitions import Transitions, from_arrays
 
 _STORED = Path(__file__).with_name("recipe.json")
@@ -45,15 +40,7 @@ def _world(ends: bool) -> Transitions:
 
 def _run(preset: str, ends: bool) -> list[float]:
     data = _world(ends)
-    slowest = sys.modules[features.SlowFeatures.__module__].slowest
-
-    def signed(*signals: torch.Tensor) -> torch.Tensor:  # an eigenvector's sign is the linear algebra library's choice
-        v = slowest(*signals)
-        return v * v.sum(0).sign()
-
-    with mock.patch(f"{slowest.__module__}.slowest", signed):
-        kind = PaperDiSPO if preset == "plain" else DiSPO
-        agent = kind(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
+    agent = agent_class(preset)(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
     found = []
     s = agent.states[:400]
     for r in (agent.states[:, 0] - agent.states[:, 2].abs(), agent.states[:, :2].norm(dim=1) < 0.3):  # dense, sparse

@@ -15,24 +15,24 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import domains
 import transitions
-from dispo import Config, DiSPO, PaperDiSPO
 from dispo_runs import run_folder
 from dispo_system import files
 from dispo_system.checkpoints import FORMAT
 from domains import hopper, kitchen, sources
 from domains.batch import cores
-from experiments import ablations, cells, comparison, headline, page, plain, recipe
+from experiments import ablations, cells, comparison, control, headline, page, plain, recipe
 from experiments.cells import Cell
 from experiments.layout import Raw
 from experiments.provenance import ROOT, code_hash, provenance, read_table, write_table
+from settings import Config, agent_class
 from train_d4rl import train_into
 
 TABLES = {  # a cell of several tables is published with the first
     "headline": headline.cells(),
+    "control": control.cells(),
     "plain": plain.cells(),
     "time": headline.time_cells(),
     "antmaze": cells.twin_cells(),
@@ -54,6 +54,8 @@ def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
     task = domains.task(cell.env)
     if not cell.twin and task.stand_in:
         return sources.Source(sources.recorded(task.stand_in), f"stand-in {task.stand_in.name}")
+    if not cell.twin:
+        return sources.find(task)  # random actions
     if args.d4rl:
         return sources.find(task, download=True)
     path = args.twins / f"{cell.env}.hdf5"
@@ -94,8 +96,8 @@ def run_cell(cell: Cell, args: argparse.Namespace) -> None:
     if cell.baseline:  # it keeps no checkpoint, so a stopped cell trains again
         model = cell.baseline(data, config)
     else:
-        kind: Any = PaperDiSPO if cell.preset == "plain" else DiSPO
-        model = train_into(folder, kind(data, config, cell.phi(data, config) if cell.phi else None), data)
+        phi = cell.phi(data, config) if cell.phi else None
+        model = train_into(folder, agent_class(cell.preset)(data, config, phi), data)
     seconds = time.process_time() - start
 
     raw_file = args.out / f"{cell.name}.json"
@@ -167,7 +169,7 @@ def main(argv: list[str] | None = None) -> int:
             return 0
         todo = [cell for cell in asked.values() if not is_done(cell, args.out, args)]
         if args.print:
-            print("\n".join(f"OMP_NUM_THREADS=1 python {shlex.join(command(cell, args))}" for cell in todo))
+            print("\n".join(f"OMP_NUM_THREADS=1 {shlex.join([sys.executable, *command(x, args)])}" for x in todo))
             return 0
         for cell in todo:
             source(cell, args)  # each dataset is recorded or fetched once, before its cells start
