@@ -7,7 +7,6 @@ Axes: B rows in a batch, D numbers in a sample, C numbers in a condition.
 """
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -15,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dispo_system.devices import precision as precision  # wrap a call in this to run it in bfloat16
-from dispo_system.threads import by_rows, side_by_side
+from dispo_system.threads import by_rows
 
 T = 1000  # noise levels; t = 0 is almost clean
 _LEAST_SIGMA = 0.2  # or the almost clean levels would outweigh all others in the loss
@@ -52,6 +51,12 @@ def ddpm_step(x: Tensor, x0: Tensor, now: float, then: float) -> Tensor:
     return mean + variance**0.5 * torch.randn_like(x)
 
 
+def draw_noise(x0: Tensor, pure_noise: bool = False) -> tuple[Tensor, Tensor]:
+    """Draw a level t and a noise ε for each row."""
+    lowest = T - 1 if pure_noise else 0
+    return torch.randint(lowest, T, (len(x0),), device=x0.device), torch.randn_like(x0)
+
+
 class Diffusion(nn.Module):
     """p(x | c), around a denoiser with `net.embed(c)` and `net(x_t, t, embedding)`.
 
@@ -69,14 +74,14 @@ class Diffusion(nn.Module):
         self.predict = predict
         self.register_buffer("alpha_bar", alpha_bar, persistent=False)
 
-    def loss(self, x0: Tensor, c: Tensor, pure_noise: bool = False) -> Tensor:
+    def loss(
+        self, x0: Tensor, c: Tensor, pure_noise: bool = False, noise: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
         """Return the denoising loss, a stand-in for -log p(x0 | c).
 
         A sampler of one step asks only about pure noise, and gets the mean of p. `pure_noise` trains just that.
         """
-        lowest = T - 1 if pure_noise else 0
-        t = torch.randint(lowest, T, (len(x0),), device=x0.device)
-        eps = torch.randn_like(x0)
+        t, eps = noise or draw_noise(x0, pure_noise)
         alpha = self.alpha_bar[t, None].sqrt()  # (B, 1)
         sigma = (1 - self.alpha_bar[t, None]).sqrt()
         output = self.net(alpha * x0 + sigma * eps, t, self.net.embed(c))
@@ -138,18 +143,19 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
     return shift / (shift.norm() / (trust * sigma)).clamp(min=1)
 
 
-def descend(losses: Sequence[Tensor], optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
-    """Take gradient step number `step` of `steps`, with a loss for each net. Its size warms up to `lr`, then falls."""
-    if not (total := sum(loss.item() for loss in losses)) < math.inf:
-        raise FloatingPointError(f"the loss is {total} at update {step + 1}; try a lower lr")
+def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
+    """Take gradient step number `step` of `steps`. Its size warms up to `lr`, and then falls along a cosine."""
+    if not loss.isfinite():
+        raise FloatingPointError(f"the loss is {loss.item()} at update {step + 1}; try a lower lr")
     warm_up = (step + 1) / min(_WARM_UP, steps / 10)
     cool_down = math.cos(math.pi / 2 * step / steps) ** 2
     group = optimizer.param_groups[0]
     group["lr"] = lr * min(warm_up, cool_down)
-    optimizer.zero_grad()
-    side_by_side([loss.backward for loss in losses])
+    if loss.requires_grad:  # or else its gradient has been taken already
+        loss.backward()
     nn.utils.clip_grad_norm_(group["params"], 1.0)
     optimizer.step()
+    optimizer.zero_grad()
 
 
 @torch.no_grad()

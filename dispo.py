@@ -16,6 +16,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,14 +25,14 @@ from torch import Tensor, nn
 
 import diffusion
 import features
-from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
+from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, draw_noise, linear_schedule
 from dispo_recipe import backups, columns, shaping
 from dispo_recipe.advantage import HASTE, Advantage
 from dispo_recipe.blocks import OutcomeSpace
 from dispo_recipe.slow_features import FARTHEST, SlowFeatures
 from dispo_system import limits
 from dispo_system.agent import Agent
-from dispo_system.threads import one_thread_each
+from dispo_system.threads import differentiate, one_thread_each
 from features import FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise
 from transitions import Transitions
 
@@ -65,7 +66,7 @@ class Config:
     plan_on_focus: bool = True  # (*) the outcome model sees the slow part of the state, and not all of it
     context: tuple[int, ...] = ()  # further columns that it sees in full, such as a velocity
     still_weight: float = 1.0  # earlier releases drew rows that go nowhere less often, to no gain
-    steps: int = 8_000  # a small maze needs 1,000 to 3,000; a grasp still gains at 20,000
+    steps: int = 8_000  # a small maze needs 2,000 to 3,000; a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
     bfloat16: bool = True  # only where the processor has it
@@ -213,7 +214,7 @@ class PaperDiSPO(Agent):
 
     def _descend(self, outcome_loss: Tensor, readout_loss: Tensor) -> Record:
         c = self.config
-        diffusion.descend([outcome_loss, readout_loss], self.optimizer, c.lr, self.step, c.steps)
+        diffusion.descend(outcome_loss + readout_loss, self.optimizer, c.lr, self.step, c.steps)
         self.step += 1
         diffusion.average(self.outcome, self.live_outcome, c.ema, self.step)
         diffusion.average(self.readout, self.live_readout, c.ema, self.step)
@@ -390,10 +391,12 @@ class DiSPO(PaperDiSPO):
         condition = self.condition(s, _PLACE_BLUR)
         blur = 0 if self.slow is None else _OUTCOME_BLUR * self.space.scale * torch.randn_like(psi)
         cue = self.cue(s, psi + blur)
-        with self._precision():
-            outcome_loss = self.live_outcome.loss(self._scaled(s, psi), condition)
-            readout_loss = self.live_readout.loss(self._encode(a), cue, pure_noise=self.config.action_steps == 1)
-        return self._descend(outcome_loss, readout_loss)
+        x = self._scaled(s, psi)
+        a = self._encode(a)
+        # Each net gets a core. The noise is drawn first, so that a seed gives the same whichever is quicker.
+        outcome_loss = partial(self.live_outcome.loss, x, condition, noise=draw_noise(x))
+        readout_loss = partial(self.live_readout.loss, a, cue, noise=draw_noise(a, self.config.action_steps == 1))
+        return self._descend(*differentiate([outcome_loss, readout_loss], self._precision, s.device))
 
     # Reward shaping. Far from a 0/1 goal every outcome is worth 0, and the planner has nothing to choose by.
 
@@ -431,7 +434,7 @@ class DiSPO(PaperDiSPO):
         c = self.config
         if self._trust():
             for loss in self.advantage.losses(data, self.phi, self._encode):
-                diffusion.descend([loss], self.optimizer, HASTE * c.lr, self.step, c.steps)
+                diffusion.descend(loss, self.optimizer, HASTE * c.lr, self.step, c.steps)
                 yield
 
     def _policy(self, s: Tensor, w: Any) -> Tensor:

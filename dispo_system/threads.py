@@ -9,14 +9,14 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-_LEAST_ROWS = 64  # of a job; handing over fewer costs as much as doing them
+_LEAST_ROWS = 128  # of a job; handing over fewer costs as much as doing them
 _MOST_ROWS = 512  # more fall out of the processor's cache
 
 
@@ -84,3 +84,20 @@ def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
 
     shares = zip(*(x.tensor_split(parts) for x in tensors), strict=True)
     return torch.cat(side_by_side([partial(job, *rows) for rows in shares], cores))
+
+
+def differentiate(
+    losses: Sequence[Callable[[], Tensor]], precision: Callable[[], AbstractContextManager], device: torch.device
+) -> list[Tensor]:
+    """Work out each loss and its gradient, and return the detached losses. No two may share a weight.
+
+    A net stays on one core for both passes. Handing over only the backward pass gains next to nothing.
+    """
+
+    def job(compute: Callable[[], Tensor]) -> Tensor:
+        with precision():
+            loss = compute()
+        loss.backward()
+        return loss.detach()
+
+    return side_by_side([partial(job, loss) for loss in losses], None if device.type == "cpu" else 1)

@@ -83,10 +83,11 @@ def speed(raws: dict[str, Raw], folder: Path) -> dict[str, str]:
     form = "{update_ms:.0f} ms an update, {peak_gb:.2f} GB at the peak"
     rows += [[f"{n:,} rows", form.format(**b[f"{n} rows"])] for n in (10**6, 10**7)]
     form = "{made_gb:.2f} GB to make the agent, and {peak_gb:.2f} GB to train it"
-    rows.append(["20,000 rows of 1,000 columns", form.format(**b["wide"])])
-    for count in range(3):
-        ratios = ", ".join(f"{name} {ratio:.2f}" for name, ratio in b[f"beside {count}"].items())
-        rows.append([f"time against one thread's, beside {count} busy process(es)", ratios])
+    if "wide" in b:
+        rows.append(["20,000 rows of 1,000 columns", form.format(**b["wide"])])
+    for load in (key for key in b if key.startswith("beside")):
+        ratios = ", ".join(f"{name} {ratio:.2f}" for name, ratio in b[load].items())
+        rows.append([f"time against one thread's, {load} busy process(es)", ratios])
     if job := b.get("main job"):
         times = "{ours:.0f} s, against {theirs:.0f} s at {other}".format(**job)
         rows.append(["the main job", f"{times}: {job['theirs'] / job['ours']:.2f} times as fast"])

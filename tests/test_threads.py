@@ -48,7 +48,7 @@ def test_a_jobs_error_reaches_the_caller_who_gets_the_threads_back(three_threads
     assert torch.get_num_threads() == 3
 
 
-@pytest.mark.parametrize("rows", [0, 1, 127, 128, 513, 5000])
+@pytest.mark.parametrize("rows", [0, 1, 255, 256, 513, 5000])
 def test_rows_come_back_whole_and_in_order(three_threads, rows):
     x = torch.arange(rows)
     with one_thread_each():
