@@ -49,7 +49,7 @@ class Config:
     gamma: float = 0.99  # the discount; 1 / (1 - γ) steps should be about as long as a task
     focus: tuple[int, ...] = ()  # the columns that say how a task stands, such as x and y; () finds them in the data
     length_scale: float = 1.0  # smaller gives φ finer detail
-    features: int = 48  # waves in φ, or slow combinations of them
+    features: int = 24  # waves in φ, or slow combinations of them
     feature_kind: str = "slow"  # (*) or "fourier", random waves; or "network", the paper's random nets
     components: int = 0  # diffuse only this many principal components of ψ; 0 diffuses all of it
     short_gamma: float = 0.9  # (*) the discount of a second block, the coming motion; 0 drops it

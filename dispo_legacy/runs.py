@@ -16,7 +16,7 @@ from domains.task import StandIn, Task
 from settings import PRESETS
 from transitions import Transitions
 
-_FORMAT_2 = Config(features=24, still_weight=0.1, **SETTINGS_OF_FORMAT_2)
+_FORMAT_2 = Config(still_weight=0.1, **SETTINGS_OF_FORMAT_2)
 _PAPER = replace(PRESETS["paper"], **SETTINGS_OF_FORMAT_2)
 CONFIG = replace(  # of format 1
     _FORMAT_2,

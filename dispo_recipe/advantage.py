@@ -33,7 +33,7 @@ _REFRESH = 25  # updates for each round of targets; δ is a small difference, an
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
 _SLIGHT = 0.0015  # the feedback that halves the trust; a point that is steered through a maze has ten times as much
-_USEFUL = 0.025  # with less trust the action would hardly move, so nothing is trained
+_USEFUL = 0.5  # with less trust the data steers, and even a slight push makes an agent overshoot its goal
 
 
 def _trust(data: Transitions, phi: nn.Module) -> float:
