@@ -28,7 +28,7 @@ _ERROR = 0.01  # of A for each feature, as a share of its variance; a w with can
 _LEAST_SCALE = 0.1  # of the mean δ, or a feature that hardly changes would take over the loss
 _RARE = 0.005  # the share of the data at either end of a column, which is too little to learn from
 _WIDTH = 128
-_BATCH = 256  # half of the other nets', to keep the cost down
+_BATCH = 256  # fewer than the other nets', to keep the cost down
 _REFRESH = 25  # updates for each round of targets; δ is a small difference, and soon goes stale
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
@@ -97,6 +97,8 @@ class Advantage(nn.Module):
     @torch.no_grad()
     def measure(self, data: Transitions, phi: nn.Module, states: Tensor) -> None:
         self.trust.fill_(_trust(data, phi))
+        if not self.trust:  # the net is then neither trained nor asked
+            return
         self.gamma.fill_(_discount(data))
         self.known[:] = states.quantile(torch.tensor([_RARE, 1 - _RARE]), 0)
         x = phi(states)
