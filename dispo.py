@@ -296,6 +296,9 @@ _PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations:
 _OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sampled one
 _PLACE_WAVES = 32  # that the outcome model sees where there are no slow features
 _CALIBRATION = 60_000  # rows that outcomes are scaled by: some sixty whole trajectories
+_SURVEYED = 3000  # states whose best outcome is regressed on φ: many for each feature, since each best is noisy
+_SURVEY_PARTICLES = 40  # outcomes that each best is chosen from; 20 see too little of what a cheetah can do
+_SECOND_LOOK = 2  # v's weight in a shaped reward; v alone is too blurred to stop at the goal
 
 
 class DiSPO(PaperDiSPO):
@@ -304,6 +307,7 @@ class DiSPO(PaperDiSPO):
     space: OutcomeSpace
     _default = Config()
     _task: Any = None  # the last one that was acted on
+    _surveyed_at: int | None = None  # the step at which `_survey` was drawn
 
     # Slow features. Random ones spend themselves on a gait, and cannot tell the two sides of a wall apart.
 
@@ -415,6 +419,20 @@ class DiSPO(PaperDiSPO):
             x = pruning.best_sample(self.outcome, condition, g, c.plan_steps, c.particles, self.space.bounds)
         return self.space.decode(x)
 
+    # A second look. What a state can lead to, max w·ψ, can itself be regressed on φ and sought, which sees farther.
+
+    @torch.no_grad()
+    def _best_values(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return φ(s) and (1 - γ) max w·ψ, for some states of the data. One draw of outcomes serves every task."""
+        s = self.states[: limits.rows_that_fit(_SURVEYED, _SURVEY_PARTICLES * self.space.dim)]
+        if self._surveyed_at != self.step:
+            self._surveyed_at = self.step
+            with self._own_randomness():
+                self._survey = self.sample(s, self.config.plan_steps, _SURVEY_PARTICLES).cpu()  # (N, n, K)
+        best = (self._survey @ self.space.value_weights(w).cpu()).argmax(1)
+        psi = self.space.expand(self._survey[torch.arange(len(s)), best].to(s.device))
+        return self.phi(s).cpu().double(), (1 - self.config.gamma) * torch.tensor(psi).double() @ w
+
     # Reward shaping. Far from a 0/1 goal every outcome is worth 0, and the planner has nothing to choose by.
 
     def shapes(self, rewards: Any) -> bool:
@@ -424,13 +442,21 @@ class DiSPO(PaperDiSPO):
         r = torch.tensor(features.as_rewards(rewards, len(rewards)))
         return shaping.is_needed(r) if self.config.shaping == "prizes" else features.is_sparse(r)
 
+    def _shaped(self, slow: SlowFeatures, s: Tensor, r: Tensor) -> Tensor:
+        r = shaping.shaped(r, (slow.modes(s) / slow.reach).cpu())
+        if self.step == 0:  # the outcome model has nothing to say yet
+            return r
+        phi = slow(s).cpu().double()
+        w = features.least_squares(phi, r)
+        v = features.least_squares(*self._best_values(w))
+        return r + _SECOND_LOOK * phi @ v  # far from a prize r has flat stretches, and v slopes across them
+
     def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
         s = self.as_states(states)
         r = torch.tensor(features.as_rewards(rewards, len(s)))
         slow = self.slow if self.slow is self.phi else None
         if slow and self.shapes(r):
-            prizes = self.config.shaping == "prizes"
-            r = shaping.shaped(r, (slow.modes(s) / slow.reach).cpu()) if prizes else slow.slope(s, r)
+            r = self._shaped(slow, s, r) if self.config.shaping == "prizes" else slow.slope(s, r)
         if ridge is None:  # slow features plan well with next to none
             ridge = self.config.ridge or (features.RIDGE if slow else None)
         return features.regress(self.phi(s), r, ridge, self.space.visible(slow), bool(self.space.can_end))
@@ -465,9 +491,11 @@ class DiSPO(PaperDiSPO):
         task = (self.step, w.tolist())
         if task != self._task:  # this takes longer than an action, so it is kept
             self._task = task
-            self._ignored = self.advantage.ignored(self.states, self.phi, w).cpu()
+            tame = self.advantage.refit.cpu().double() @ w  # cancelling terms would pick the sampler's errors
+            self._aim = self.advantage.aim(w, *self._best_values(tame))
+            self._ignored = self.advantage.ignored(self.states, self.phi, self._aim).cpu()
         s = torch.where(self._ignored.to(s.device), self.z.mean, s)
-        return a + self.config.improvement * self.advantage.gradient(s, self.phi, w)
+        return a + self.config.improvement * self.advantage.gradient(s, self.phi, self._aim)
 
     @classmethod
     def _saved_by(cls, weights: dict[str, Tensor]) -> Any:

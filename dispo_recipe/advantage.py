@@ -4,6 +4,9 @@ Among random actions, the best outcome says little about the first. But the beha
 ordinary successor features, shows what each step changed:  δ = φ(s') + γ ψ̄(s') - ψ̄(s).  Regress A(s, a) on δ, and
 w·A is the action's advantage under any reward w·φ.
 
+A mean sees only where chance leads, and the outcome model knows where the best path does. So the reward that is
+pushed for also counts each state's best outcome: the push then gathers speed for a hill that chance never climbs.
+
 Axes: B states, d features, A numbers in an action.
 """
 
@@ -33,6 +36,7 @@ _REFRESH = 25  # updates for each round of targets; δ is a small difference, an
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
 _SLIGHT = 0.0015  # the most feedback in aimless data; a point that is steered through a maze has ten times as much
+_FARSIGHT = 0.5  # the size of v against that of w; at 1, its errors topple a hopper that need only stand
 _PROBES = 1000  # states on which each column's part in a task is measured
 _IDLE = 0.02  # the share of a value's variation that the ignored columns may hold together
 _MINOR = 0.25  # of the most that a column changes the push; a heading hardly changes a value, but is not ignored
@@ -153,10 +157,29 @@ class Advantage(nn.Module):
                 advantage_error = (advantage - delta[rows]) / scale
                 yield mean_error.square().mean() + advantage_error.square().mean() + unusual.square().mean()
 
+    def _on_f(self, w: Tensor) -> Tensor:
+        """Carry weights on φ over to f."""
+        return self.refit.cpu().double() @ w * self.standard.std.cpu()
+
+    def _covary(self, w: Tensor, v: Tensor) -> Tensor:
+        """Return the covariance of w·δ and v·δ in the data."""
+        return self._on_f(w) @ self.covariance.cpu().double() @ self._on_f(v)
+
+    def _unit(self, w: Tensor) -> Tensor:
+        return w / self._covary(w, w).clamp(min=1e-300).sqrt()
+
+    def aim(self, w: Tensor, x: Tensor, best: Tensor) -> Tensor:
+        """Return w plus a share of v, where v·φ(s) ≈ max w·ψ, given features x (N, d) and that `best` (N,).
+
+        v is fitted to each half of the states, and counts only as far as the two fits agree.
+        """
+        one, other = (self._unit(least_squares(*half)) for half in zip(x.chunk(2), best.chunk(2), strict=True))
+        agreement = self._covary(one, other).clamp(min=0)
+        return self._unit(w) + _FARSIGHT * agreement * self._unit(one + other)
+
     def _of_task(self, s: Tensor, phi: nn.Module, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return w·ψ̄ (B,) and ∇_a w·A (B, A), both over the spread of w·δ in the data."""
-        w = self.refit.cpu().double() @ w * self.standard.std.cpu()
-        w = (w / (w @ self.covariance.cpu().double() @ w).sqrt().clamp(min=1e-300)).to(s)
+        w = self._on_f(self._unit(w)).to(s)
         f = self._seen(phi(s.clamp(*self.known)))  # beyond the data, act as at its edge
         h = self.body(f)
         value = (self.mean_head(h) + self.lasting * f) @ w

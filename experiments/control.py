@@ -11,7 +11,7 @@ from dispo_runs import evaluation
 from domains.task import Reward, Task
 from experiments.baselines.planner import Planner
 from experiments.cells import SEEDS, Cell
-from experiments.trials import Figures, Trial, play, play_timed
+from experiments.trials import Figures, Trial, play, play_timed, with_planning
 from transitions import Transitions
 
 _EPISODES = 20
@@ -26,10 +26,6 @@ WORLDS: dict[str, dict[str, Reward]] = {
     "Reacher-v5": {"reach": lambda s: -np.linalg.norm(s[:, 8:10], axis=1)},
     "HalfCheetah-v5": {"forward": lambda s: s[:, 8], "backward": lambda s: -s[:, 8]},
 }
-_HALVES: dict[str, dict[str, Any]] = {  # of the same trained agent
-    "no improvement": {"improvement": 0},
-    "no outcome model": {"improvement": 1e6, "particles": 1},  # the advantage then outweighs the readout entirely
-}
 _MODEL = {"width": 96, "steps": 3000}  # trained for longer, it is so sure of no end that nothing leads the acrobot up
 _SHORT_PLANS = ("Reacher-v5", "HalfCheetah-v5")  # where they did better than long ones
 
@@ -38,14 +34,23 @@ def _at_random(task: Task, agent: Any, data: Transitions, seed: int) -> Figures:
     return evaluation.summary(task, evaluation.run(task, evaluation.at_random(task, seed), _EPISODES, seed))
 
 
+def _without_outcomes(task: Task, agent: Any, data: Transitions, seed: int) -> Figures:
+    """Let the push outweigh the readout entirely, and give its second look nothing to see."""
+    blind: Any = with_planning(agent, {"improvement": 1e6, "particles": 1})
+    blind._task = None
+    blind._best_values = lambda w: agent._best_values(0 * w)
+    return play(task, _EPISODES, blind, data, seed)
+
+
 def cells() -> list[Cell]:
     found = []
     for env, rewards in WORLDS.items():
         tasks = {name: replace(domains.task(env), reward=reward) for name, reward in rewards.items()}
         trials: dict[str, Trial] = {name: partial(play_timed, task, _EPISODES) for name, task in tasks.items()}
         ours = trials | {f"{name}, random": partial(_at_random, task) for name, task in tasks.items()}
-        for half, planning in _HALVES.items():
-            ours |= {f"{name}, {half}": partial(play, task, _EPISODES, **planning) for name, task in tasks.items()}
+        for name, task in tasks.items():  # the same trained agent, with one half switched off
+            ours[f"{name}, no improvement"] = partial(play, task, _EPISODES, improvement=0)
+            ours[f"{name}, no outcome model"] = partial(_without_outcomes, task)
         planner = partial(Planner, horizon=15, hold=3) if env in _SHORT_PLANS else partial(Planner, horizon=30, hold=5)
         for seed in SEEDS:
             found.append(Cell(f"{env}-{seed}", env, ours, seed))

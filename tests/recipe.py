@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dispo import Config, DiSPO
 from dispo_system.devices import seeded
 from experiments.provenance import RECIPES
 from settings import PRESETS, agent_class
@@ -17,13 +18,13 @@ from transitions import Transitions, from_arrays
 _TOLERANCE = 5e-3  # other instruction sets and thread counts change a value by less than half of this
 
 
-def _world(ends: bool) -> Transitions:
+def _world(ends: bool, memory: float = 0.8) -> Transitions:
     """A point with inertia, a load that slows it, and a column of noise. With `ends`, its actions are discrete too."""
     rng = np.random.default_rng(0)
     s = [np.c_[rng.uniform(-1, 1, (300, 2)), np.zeros((300, 2)), rng.integers(2, size=300), np.zeros(300)]]
     a = [np.zeros((300, 2))]
     for _ in range(40):
-        a.append(0.8 * a[-1] + 0.2 * rng.uniform(-1, 1, (300, 2)))
+        a.append(memory * a[-1] + (1 - memory) * rng.uniform(-1, 1, (300, 2)))
         push = np.sign(a[-1]) if ends else 5 * a[-1]
         load = s[-1][:, 4:5]
         velocity = 0.5 * s[-1][:, 2:4] + push / (1 + 3 * load)
@@ -50,8 +51,25 @@ def _run(preset: str, ends: bool) -> list[float]:
     return found + [loss for _, *losses in agent.train_steps(data) for loss in losses]
 
 
+def _run_aimless() -> list[float]:
+    """Reach policy improvement, which needs random actions, and the second look, which waits for training to begin."""
+    data = _world(False, memory=0)
+    agent = DiSPO(data, Config(steps=8, refresh=4, bfloat16=False))
+    s = agent.states[:400]
+    r = agent.states[:, :2].norm(dim=1) < 0.3
+    before = agent.infer_task(agent.states, r)
+    agent.step = 1
+    w = agent.infer_task(agent.states, r)
+    agent.act(s, w)
+    found = [(agent.phi(s).numpy() @ (w - before)).std(), agent.advantage.gradient(s, agent.phi, agent._aim).std()]
+    loss = next(agent.advantage.losses(data, agent.phi, agent._encode))
+    return [100 * x for x in found] + [loss.item()]  # an untrained net's are small beside the tolerance
+
+
 def _measure(preset: str) -> list[float]:
-    return [round(float(x), 5) for ends in (False, True) for x in _run(preset, ends)]
+    with seeded(0):
+        found = _run(preset, False) + _run(preset, True) + (_run_aimless() if preset == "cpu" else [])
+    return [round(float(x), 5) for x in found]
 
 
 def _stored() -> dict[str, list[float]]:

@@ -9,7 +9,7 @@ from conftest import TINY, trained
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_recipe import shaping
+from dispo_recipe import advantage, shaping
 
 
 def record(policy, episodes=200, steps=100):
@@ -58,6 +58,38 @@ def test_random_actions_give_the_best_action_which_is_a_full_step_to_the_goal(ag
 def test_without_improvement_the_readout_is_timid(agent, monkeypatch):
     monkeypatch.setattr(agent, "config", replace(agent.config, improvement=0))
     assert agent.act(np.zeros((50, 1)), agent.infer_task(agent.states, agent.states[:, 0])).mean() < 0.7
+
+
+def test_a_second_look_leaves_a_small_hill_for_a_high_one_that_chance_seldom_reaches(agent, monkeypatch):
+    def push():
+        x = agent.states[:, 0]
+        w = agent.infer_task(agent.states, (-0.3 * x).maximum(3 * x - 0.9))
+        agent._task = None
+        return agent.act(np.full((20, 1), -0.35), w).mean()
+
+    assert push() > 0.5
+    monkeypatch.setattr(advantage, "_FARSIGHT", 0)
+    assert push() < -0.5
+
+
+def test_a_second_look_that_is_only_noise_leaves_the_push_nearly_as_it_was(agent):
+    torch.manual_seed(0)
+    x = agent.phi(agent.states).double()
+    w = torch.tensor(agent.infer_task(agent.states, agent.states[:, 0]))
+
+    def turn(best):  # from the aim with no second look, which has unit size
+        change = agent.advantage.aim(w, x, best) - agent.advantage.aim(w, x, 0 * best)
+        return agent.advantage._covary(change, change).sqrt()
+
+    assert turn(x @ w) == pytest.approx(0.5, abs=0.01)
+    assert np.mean([turn(torch.randn(len(x)).double()) for _ in range(20)]) < 0.15
+
+
+def test_a_shaped_w_repeats_and_leaves_the_callers_generator_alone(agent):
+    agent.save("run")
+    before = torch.get_rng_state()
+    one, other = (DiSPO.load("run").infer_task(agent.states, agent.states[:, 0] > 0.8) for _ in range(2))
+    assert np.array_equal(one, other) and torch.equal(before, torch.get_rng_state())
 
 
 def test_a_task_ignores_the_columns_that_it_does_not_depend_on_and_no_others():
@@ -111,7 +143,11 @@ def test_a_dense_reward_or_a_penalty_alone_is_left_as_it_is(r):
 def test_r2_is_that_of_the_w_that_acts_and_shaping_can_be_stopped(agent, monkeypatch):
     r = ((agent.states[:, 0] - 0.5).abs() < 0.1).double()
     asked = shaping.shaped(r, agent.slow.modes(agent.states) / agent.slow.reach).numpy()
-    for name, target in [("prizes", asked), ("none", r.numpy())]:
+    phi = agent.phi(agent.states).double().numpy()
+    w = np.linalg.lstsq(phi, asked, rcond=1e-4)[0]
+    best = 0.01 * (agent.outcomes(agent.states[:2000], 40) @ w).max(1)
+    looked = phi @ np.linalg.lstsq(phi[:2000], best, rcond=1e-4)[0]
+    for name, target in [("prizes", asked + 2 * looked), ("none", r.numpy())]:
         monkeypatch.setattr(agent, "config", replace(agent.config, shaping=name))
         w, r2 = agent.fit_reward(agent.states, r)
         assert r2 == pytest.approx(1 - np.var(agent.phi(agent.states).numpy() @ w - target) / target.var(), abs=0.02)
