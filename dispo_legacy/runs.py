@@ -18,6 +18,7 @@ from transitions import Transitions
 
 _FORMAT_2 = Config(features=24, still_weight=0.1, planner="shooting", particles=32, **SETTINGS_OF_FORMAT_2)
 _STEPS_OF_FORMAT_2 = {antmaze.UMAZE: 3000, antmaze.LARGE: 20_000}
+_OGBENCH_OF_FORMAT_2: dict[str, dict[str, Any]] = {"pointmaze-giant": {"steps": 3000}, "cube-single": {"gamma": 0.99}}
 _PAPER = replace(PRESETS["paper"], **SETTINGS_OF_FORMAT_2)
 CONFIG = replace(  # of format 1
     _FORMAT_2,
@@ -67,8 +68,9 @@ def _format_2_config(task: Task | None, preset: str) -> Config:
     own = dict(task.settings) if task else {}
     if task and task.maze in _STEPS_OF_FORMAT_2:
         own["steps"] = _STEPS_OF_FORMAT_2[task.maze]
-    if task and task.name.startswith("pointmaze-giant"):
-        own["steps"] = 3000
+    for start, earlier in _OGBENCH_OF_FORMAT_2.items():
+        if task and task.name.startswith(start):
+            own |= earlier
     return replace(_FORMAT_2, **own)
 
 

@@ -143,10 +143,12 @@ def _reward(world: str, goal: int, states: np.ndarray) -> np.ndarray:
 
 
 def _settings(world: str) -> dict[str, Any]:
-    if not world.startswith("pointmaze"):
-        return {"steps": 20_000}
-    # The data leaves each goal at once, so with a long discount passing near one pays as well as arriving.
-    return {"gamma": 0.97, "steps": 8000 if "giant" in world else 3000}
+    # The data soon leaves each goal, so with a long discount passing near one pays as well as arriving.
+    if world.startswith("pointmaze"):
+        return {"gamma": 0.97, "steps": 8000 if "giant" in world else 3000}
+    if world == "cube-single":
+        return {"gamma": 0.97, "steps": 20_000}
+    return {"steps": 20_000}
 
 
 def _stand_in(world: str, kind: str) -> StandIn | None:

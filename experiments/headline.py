@@ -43,11 +43,15 @@ _RIVALS: dict[str, dict[str, tuple[partial, dict[str, Any]]]] = {  # by a set's 
         ),
     },
     "cube": {
+        "clone": (_CLONE[0], _CLONE[1] | {"gamma": 0.99}),
         "fb": (
             partial(FB, ahead=20, ortho=100, greed=3, to_goals=0.9, noise=0.1, depth=3),
             _WIDE | {"steps": 24_000, "gamma": 0.8, "features": 64, "lr": 1e-3},
         ),
-        "gciql": (partial(GCIQL, temperature=3, ahead=20), _WIDE | {"steps": 17_000, "batch": 512, "ema": 0.8}),
+        "gciql": (
+            partial(GCIQL, temperature=3, ahead=20),
+            _WIDE | {"steps": 17_000, "gamma": 0.99, "batch": 512, "ema": 0.8},
+        ),
     },
     "antmaze-umaze": {
         "fb": (_ANT_FB, _ANT | {"steps": 4400}),
