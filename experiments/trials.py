@@ -63,7 +63,7 @@ def play_distance(name: str, model: Any, data: Transitions, seed: int) -> Figure
 
 
 def play_shaped(name: str, model: Any, data: Transitions, seed: int) -> Figures:
-    """Play each goal, with states labelled by the shaped reward that DiSPO would follow. That takes no training."""
+    """Play each goal, with states labelled by the shaped reward of an untrained DiSPO."""
     task = domains.task(name)
     agent = DiSPO(data, Config(**task.settings, seed=seed))
 
