@@ -426,9 +426,9 @@ class DiSPO(PaperDiSPO):
         """Return φ(s) and (1 - γ) max w·ψ, for some states of the data. One draw of outcomes serves every task."""
         s = self.states[: limits.rows_that_fit(_SURVEYED, _SURVEY_PARTICLES * self.space.dim)]
         if self._surveyed_at != self.step:
-            self._surveyed_at = self.step
             with self._own_randomness():
                 self._survey = self.sample(s, self.config.plan_steps, _SURVEY_PARTICLES).cpu()  # (N, n, K)
+            self._surveyed_at = self.step
         best = (self._survey @ self.space.value_weights(w).cpu()).argmax(1)
         psi = self.space.expand(self._survey[torch.arange(len(s)), best].to(s.device))
         return self.phi(s).cpu().double(), (1 - self.config.gamma) * torch.tensor(psi).double() @ w
@@ -490,10 +490,9 @@ class DiSPO(PaperDiSPO):
         w = features.as_weights(w, len(self.space.basis))
         task = (self.step, w.tolist())
         if task != self._task:  # this takes longer than an action, so it is kept
-            self._task = task
-            tame = self.advantage.refit.cpu().double() @ w  # cancelling terms would pick the sampler's errors
-            self._aim = self.advantage.aim(w, *self._best_values(tame))
+            self._aim = self.advantage.aim(w, *self._best_values(self.advantage.tame(w)))
             self._ignored = self.advantage.ignored(self.states, self.phi, self._aim).cpu()
+            self._task = task
         s = torch.where(self._ignored.to(s.device), self.z.mean, s)
         return a + self.config.improvement * self.advantage.gradient(s, self.phi, self._aim)
 

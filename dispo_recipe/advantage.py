@@ -157,9 +157,13 @@ class Advantage(nn.Module):
                 advantage_error = (advantage - delta[rows]) / scale
                 yield mean_error.square().mean() + advantage_error.square().mean() + unusual.square().mean()
 
+    def tame(self, w: Tensor) -> Tensor:
+        """Return nearly the same reward without cancelling terms, which would magnify a net's errors."""
+        return self.refit.cpu().double() @ w
+
     def _on_f(self, w: Tensor) -> Tensor:
         """Carry weights on φ over to f."""
-        return self.refit.cpu().double() @ w * self.standard.std.cpu()
+        return self.tame(w) * self.standard.std.cpu()
 
     def _covary(self, w: Tensor, v: Tensor) -> Tensor:
         """Return the covariance of w·δ and v·δ in the data."""
