@@ -80,7 +80,8 @@ def cells() -> list[Cell]:
             if not ant:  # whose reward is dense already
                 method, settings = rivals["fb"]
                 shaped: dict[str, Trial] = {"default": partial(play_shaped, env)}
-                found.append(Cell(f"{env}-fb-shaped-{seed}", env, shaped, seed, False, settings, method))
+                centred = partial(method, centred=True)
+                found.append(Cell(f"{env}-fb-shaped-{seed}", env, shaped, seed, False, settings, centred))
     return found
 
 

@@ -109,6 +109,16 @@ def test_fb_over_strides_reaches_opposite_goals_from_sparse_rewards():
     assert max(miss(sparse, goal) for goal in GOALS) < 0.25
 
 
+def test_one_low_reward_changes_the_task_of_fb_unless_it_is_centred():
+    def change(centred):
+        model = FB(point(), replace(FARTHER, steps=100), ahead=2, ortho=10, greed=3, centred=centred)
+        plain = model.adapt(lambda s: s[:, 0])
+        one_low = model.adapt(lambda s: s[:, 0] - 10 * (np.arange(len(s)) == 0))
+        return np.abs(plain(GOALS) - one_low(GOALS)).max()
+
+    assert change(centred=True) < change(centred=False) / 10
+
+
 def test_a_stride_keeps_to_one_trajectory_and_its_action_explains_it():
     rows = wander(episodes=20, length=10)
     rows["actions"] = rows["next_observations"] - rows["observations"]
