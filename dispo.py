@@ -65,7 +65,7 @@ class Config:
     width: int = 192
     plan_on_focus: bool = True  # (*) the outcome model sees the slow part of the state, and not all of it
     context: tuple[int, ...] = ()  # further columns that it sees in full, such as a velocity
-    still_weight: float = 1.0  # earlier releases drew rows that go nowhere less often, to no gain
+    still_weight: float = 0.1  # (*) how often a row that goes nowhere is drawn, against one that moves
     steps: int = 8_000  # a small maze needs 1,300 to 3,000; a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
@@ -370,11 +370,12 @@ class DiSPO(PaperDiSPO):
         """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
         c = self.config
         batch = c.batch - c.batch // 4 if self._improves() else c.batch  # which pays for policy improvement
+        still_weight = 1 if self._improves() else c.still_weight  # random actions do not rest
         while self.step < c.steps:
             updates = min(c.refresh, c.steps - self.step)
             with self._own_randomness(0):
                 s, a, psi = self.targets(data, updates * batch)
-                order = self.space.shuffle(psi, c.still_weight)
+                order = self.space.shuffle(psi, still_weight)
             improving = self._improving(data)
             for rows in order.split(batch)[:updates]:
                 with self._own_randomness(1):

@@ -28,7 +28,11 @@ PUBLISHED = {  # on the real file, with no search at test time, and its budget i
 }
 TIMED, SHARES = "pointmaze-medium-navigate", (1 / 8, 1 / 4, 1 / 2, 1, 2)  # of each method's usual updates
 RETIRED = _without(  # cells that `--cell` still runs
-    {"lam-1": {"lam": 1}, "still_weight": {}, "denoiser": {"denoiser": "unet", "width": 32, "action_steps": 10}}
+    {
+        "lam-1": {"lam": 1},
+        "still_weight": {"still_weight": 1.0},
+        "denoiser": {"denoiser": "unet", "width": 32, "action_steps": 10},
+    }
 )
 
 

@@ -11,7 +11,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dispo_legacy.idle_rows import draw_by_motion
 from dispo_recipe.backups import Windows, follow_the_data
 from dispo_recipe.slow_features import SlowFeatures, covariance
 from dispo_system.threads import by_rows
@@ -142,7 +141,9 @@ class OutcomeSpace(nn.Module):
         return basis @ basis.T * movable
 
     def shuffle(self, psi: Tensor, still_weight: float) -> Tensor:
-        """Order rows for training."""
-        if still_weight < 1 and self.focus:
-            return draw_by_motion((psi / self.scale)[:, self.long :], still_weight)
-        return torch.randperm(len(psi), device=psi.device)
+        """Order rows for training, and draw idle ones less. Where the data rests, no outcome would lead away."""
+        if still_weight >= 1 or not self.focus:
+            return torch.randperm(len(psi), device=psi.device)
+        motion = (psi / self.scale)[:, self.long :].norm(dim=1)
+        odds = (motion / (motion.mean() + 1e-12)).clamp(still_weight, 1)
+        return torch.multinomial(odds.cpu(), len(odds), replacement=True).to(psi.device)  # MPS would take N² memory

@@ -105,7 +105,7 @@ FINE = {"length_scale": 0.2, "features": 384, "components": 48}  # random waves 
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"steps": 1300},
     MEDIUM: {"steps": 20_000},
-    LARGE: {"gamma": 0.997},
+    LARGE: {"gamma": 0.997, "steps": 20_000},
     RING: {"gamma": 0.985, "steps": 4000},
 }
 RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps

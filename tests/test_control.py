@@ -43,6 +43,23 @@ def test_shuffled_rows_are_judged_too(name):
     assert DiSPO(record(policy)[np.random.default_rng(0).permutation(20_000)], TINY).advantage.aimless == aimless
 
 
+@pytest.mark.parametrize("name", ["random", "steered"])
+def test_idle_rows_are_drawn_less_only_where_the_data_steers(name):
+    policy, aimless = BEHAVIOURS[name]
+    data = record(policy)
+    less, evenly = (list(DiSPO(data, replace(TINY, still_weight=x)).train_steps(data)) for x in (0.1, 1))
+    assert (less == evenly) == aimless
+
+
+@pytest.mark.parametrize(("still_weight", "share"), [(1, 0.1), (0.1, 0.1 / (0.1 + 0.9 * 0.1))])
+def test_a_row_that_moves_is_drawn_by_its_odds_against_those_that_rest(still_weight, share):
+    space = DiSPO(record(BEHAVIOURS["steered"][0]), TINY).space
+    psi = torch.zeros(50_000, space.dim)
+    psi[:5000, -1] = 1
+    first_batch = space.shuffle(psi, still_weight)[:20_000]
+    assert (first_batch < 5000).float().mean() == pytest.approx(share, abs=0.02)
+
+
 @pytest.fixture(scope="module")
 def agent():
     return trained(record(BEHAVIOURS["random"][0]), Config(width=32, batch=64, steps=600, refresh=20, bfloat16=False))

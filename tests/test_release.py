@@ -61,7 +61,6 @@ ORDER = [  # each imports only those before it; the old recipes need more than t
     "dispo_legacy.names",
     "dispo_legacy.formats",
     "dispo_legacy.slope",
-    "dispo_legacy.idle_rows",
     "dispo_system",
     "transitions",
     "pretrained",
