@@ -11,7 +11,7 @@ from torch import nn
 from experiments import other_features
 from experiments.baselines.parts import dispo_features, seeded_sample
 from experiments.cells import MEDIUM, SEEDS, Cell
-from experiments.trials import Trial, play, play_timed
+from experiments.trials import Trial, play, play_named, play_timed
 from settings import Config
 from transitions import Transitions
 
@@ -89,4 +89,8 @@ def _without(changes: dict[str, Any]) -> list[Cell]:
 
 
 def departure_cells() -> list[Cell]:
-    return [cell for cell in paper_cells() if cell.name.startswith("ablation-base")] + _without(DEPARTURES)
+    base = [cell for cell in paper_cells() if cell.name.startswith("ablation-base")]
+    maze = "pointmaze-large-stitch"  # whose recordings rest at their goals
+    trials: dict[str, Trial] = {"default": partial(play_named, maze, 10)}
+    evenly = [Cell(f"stitch-evenly-{seed}", maze, trials, seed, settings={"still_weight": 1.0}) for seed in SEEDS]
+    return base + _without(DEPARTURES) + evenly
