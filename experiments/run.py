@@ -14,6 +14,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import domains
@@ -67,6 +68,10 @@ def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
     return sources.Source(path, f"twin of {cell.env}")
 
 
+def _options(baseline: partial) -> Raw:
+    return {name: getattr(x, "__name__", x) for name, x in baseline.keywords.items()}
+
+
 def _stamped(cell: Cell, args: argparse.Namespace) -> tuple[transitions.Transitions, Raw]:
     """Return a cell's data, and its stamp: all that decides what the cell trains."""
     path, label = source(cell, args)
@@ -74,7 +79,7 @@ def _stamped(cell: Cell, args: argparse.Namespace) -> tuple[transitions.Transiti
     stamp: Raw = {"env": cell.env, "data": label, "data_hash": data.digest, "settings": asdict(cell.config())}
     stamp["code_hash"] = code_hash(_METHOD + _RIVALS * bool(cell.baseline or cell.phi))
     if cell.baseline:
-        stamp["options"] = {name: getattr(x, "__name__", x) for name, x in cell.baseline.keywords.items()}
+        stamp["options"] = _options(cell.baseline)
     else:
         stamp["recipe"] = recipe_mark(cell.preset)
     return data, json.loads(json.dumps(stamp))  # as a raw file would give it back
@@ -133,9 +138,11 @@ def launch(cell: Cell, args: argparse.Namespace) -> bool:
 def _is_current(cell: Cell, raw: Raw) -> bool:
     """Say whether a cell's figures are of today's recipe. A setting that was added since does not count."""
     settings = json.loads(json.dumps(asdict(cell.config())))
-    read = UNHINTED if cell.baseline else raw["settings"].keys() & settings.keys()
-    same = all(settings[name] == raw["settings"][name] for name in read)
-    return same and (cell.baseline is not None or raw.get("recipe") == recipe_mark(cell.preset))
+    if cell.baseline:
+        read, same_method = set(UNHINTED), raw.get("options", {}) == _options(cell.baseline)
+    else:
+        read, same_method = raw["settings"].keys() & settings.keys(), raw.get("recipe") == recipe_mark(cell.preset)
+    return same_method and all(settings[name] == raw["settings"][name] for name in read)
 
 
 def _forecast(todo: list[Cell]) -> str:

@@ -94,6 +94,8 @@ def test_another_run_or_setting_outdates_its_tables_and_a_new_setting_does_not(t
     assert outdated("arm-pick-place-0", lambda raw: raw | {"settings": {"lr": 1}}) == ["arm", "baselines"]
     assert outdated("arm-pick-place-0", lambda raw: raw | {"recipe": "another"}) == ["arm", "baselines"]
     assert outdated("arm-pick-place-clone-0", lambda raw: raw | {"recipe": "another"}) == []
+    assert outdated("arm-pick-place-ramp-0", lambda raw: raw | {"options": {"recorded": True}}) == []
+    assert outdated("arm-pick-place-ramp-0", lambda raw: raw | {"options": {"recorded": False}}) == ["baselines"]
 
 
 @pytest.fixture

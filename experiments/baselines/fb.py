@@ -49,6 +49,7 @@ class FB(Successor):
         `cloning` holds the actor near the data's actions, or with `greed` it only chooses among them.
         `to_goals` is the share of training tasks that are goals, and `noise` is added when it acts.
         `centred` measures a reward from its mean, not its least, since a dense one's constant part would swamp z.
+        It is read only with `ahead` or `noise`; without them z comes from a regression.
         """
         states = seeded_sample(data, c)
         self.A, self.noise, self.plain = data.actions.shape[1], noise, ahead == 1 and not noise
