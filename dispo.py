@@ -369,7 +369,7 @@ class DiSPO(PaperDiSPO):
     def train_steps(self, data: Transitions) -> Iterator[Record]:
         """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
         c = self.config
-        batch = c.batch - c.batch // 4 if self._improves() else c.batch  # which pays for policy improvement
+        batch = max(c.batch // 2, 1) if self._improves() else c.batch  # which pays for policy improvement
         still_weight = 1 if self._improves() else c.still_weight  # random actions do not rest
         while self.step < c.steps:
             updates = min(c.refresh, c.steps - self.step)

@@ -11,6 +11,7 @@ Axes: B states, d features, A numbers in an action.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -20,6 +21,7 @@ from torch import Tensor, nn
 from dispo_recipe.backups import Windows, draw_windows, follow_the_data
 from dispo_recipe.slow_features import FARTHEST, covariance
 from dispo_system.limits import rows_that_fit
+from dispo_system.threads import by_rows
 from features import RIDGE, Standardise, least_squares, spread
 from transitions import Transitions
 
@@ -129,14 +131,23 @@ class Advantage(nn.Module):
         advantage = self.head(h * self.gate(unusual.detach())) * self._delta_scale()
         return psi_bar, advantage, unusual
 
+    def _predict(self, phi: nn.Module, s: Tensor, a: Tensor) -> Tensor:
+        """Stack f, ψ̄(s) and A(s, a), (..., S) -> (..., 3, d)."""
+        f = self._seen(phi(s))
+        psi_bar, advantage, _ = self(f, a)
+        return torch.stack([f, psi_bar, advantage], -2)
+
     @torch.no_grad()
     def _targets(self, windows: Windows, a: Tensor, phi: nn.Module) -> list[Tensor]:
         """Return rows of f, a, δ, and a TD(λ) target for ψ̄."""
         gamma = self.gamma
-        f = self._seen(phi(windows.s))  # (windows, rows, d)
-        f_next = self._seen(phi(windows.s_next))
-        psi_bar, advantage, _ = self(f, a)
-        psi_next = self(f_next, a)[0]
+        predict = partial(self._predict, phi)
+        now = by_rows(predict, windows.s, a, weight=a.shape[1])  # (windows, rows, 3, d)
+        after = now.roll(-1, 1)  # s' is mostly the next row's s, which saves predicting it again
+        apart = ~windows.follow
+        after[apart] = by_rows(predict, windows.s_next[apart], a[apart])
+        f, psi_bar, advantage = now.unbind(-2)
+        f_next, psi_next, _ = after.unbind(-2)
         psi_next[windows.ended] = self.standard(f.new_zeros(f.shape[-1]))  # after a true end, φ = 0
         delta = (1 - gamma) * f_next + gamma * psi_next - psi_bar
         term = (1 - gamma) * f_next - advantage  # A is 0 on average, so taking it off removes only the actions' luck
