@@ -38,6 +38,7 @@ _REFRESH = 25  # updates for each round of targets; δ is a small difference, an
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _ROWS = 40_000  # enough to tell a feedback of `_SLIGHT` from chance
 _SLIGHT = 0.0015  # the most feedback in aimless data; a point that is steered through a maze has ten times as much
+_BEYOND_CHANCE = 5  # spreads of chance that count as none; φ was fitted to the same rows, so 3 are too few
 _FARSIGHT = 0.5  # the size of v against that of w; at 1, its errors topple a hopper that need only stand
 _PROBES = 1000  # states on which each column's part in a task is measured
 _IDLE = 0.02  # the share of a value's variation that the ignored columns may hold together
@@ -67,7 +68,8 @@ def _is_aimless(data: Transitions, phi: nn.Module) -> bool:
     before = [moments(data.actions[rows - 1])] if data.has_trajectories else []
     state = phi(torch.tensor(data.observations[rows])).detach().double()
     feedback = 1 - unexplained(*before, state) / (unexplained(*before) + 1e-12)
-    return feedback <= _SLIGHT
+    chance = (2 * state.shape[1]) ** 0.5 / len(rows)  # the spread of the feedback in data that has none
+    return feedback <= max(_SLIGHT, _BEYOND_CHANCE * chance)
 
 
 def _discount(data: Transitions) -> float:

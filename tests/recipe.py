@@ -35,8 +35,9 @@ def _world(ends: bool, memory: float = 0.8) -> Transitions:
 
 
 def _run(preset: str, ends: bool) -> list[float]:
+    """Take the path of data that steers, however this world's actions are judged."""
     data = _world(ends)
-    agent = agent_class(preset)(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False))
+    agent = agent_class(preset)(data, replace(PRESETS[preset], steps=8, refresh=4, bfloat16=False, improvement=0))
     found = []
     s = agent.states[:400]
     for r in (agent.states[:, 0] - agent.states[:, 2].abs(), agent.states[:, :2].norm(dim=1) < 0.3):  # dense, sparse

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -35,6 +36,19 @@ BEHAVIOURS = {
 def test_only_a_behaviour_that_ignores_the_state_is_overruled(name):
     policy, aimless = BEHAVIOURS[name]
     assert DiSPO(record(policy), TINY).advantage.aimless == aimless
+
+
+@pytest.mark.parametrize("steering", [0, 0.3])
+def test_a_short_recording_of_the_cartpole_is_not_misjudged_by_chance(steering):
+    rng, env, rows = np.random.default_rng(0), gymnasium.make("CartPole-v1"), []
+    s, _ = env.reset(seed=0)
+    for _ in range(8000):
+        a = int(s[2] > 0) if rng.random() < steering else int(rng.integers(2))
+        s_next, _, ended, cut, _ = env.step(a)
+        rows.append((s, a, s_next, ended))
+        s = env.reset()[0] if ended or cut else s_next
+    data = transitions.from_arrays(*map(np.array, zip(*rows, strict=True)))
+    assert DiSPO(data).advantage.aimless == (steering == 0)
 
 
 @pytest.mark.parametrize("name", ["random", "steered"])
