@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dispo import PaperDiSPO
+from dispo import DiSPO, PaperDiSPO
 from domains.ant import is_ant, uprightness
 from domains.batch import rollout
 from domains.task import Task
@@ -36,6 +36,7 @@ def measure(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> dict[s
     gap = promised - realised
     result = {
         "starts": "across the data" if across else "the task's own",
+        "improved": isinstance(agent, DiSPO) and agent._improves(),  # the promise is then of the readout alone
         "gap": float(gap.mean()),
         "spread": float(realised.std()),
         "promised": promised.round(4).tolist(),

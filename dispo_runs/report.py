@@ -22,7 +22,7 @@ from features import PoorFitWarning, RewardFit
 Labels = tuple[np.ndarray, np.ndarray]  # states (N, S), and their rewards (N,)
 RATES = {
     "success_rate": "success",
-    "within_2m_rate": "within 2 m",
+    "within_2m_rate": "came within 2 m",
     "asked_way_rate": "the asked way",
     "upside_down_rate": "ends upside down",
 }
@@ -160,7 +160,10 @@ def describe(results: dict[str, Any]) -> str:
     if results.get("shaped"):
         lines["reward shaping"] = "the reward is sparse, so w and R² are of a shaped one; --set shaping=none stops that"
     if "calibration" in results:
-        lines["promised - realised"] = "{gap:+.1f}, in a spread of {spread:.1f}".format(**results["calibration"])
+        found = results["calibration"]
+        lines["promised - realised"] = "{gap:+.1f}, where values have a spread of {spread:.1f}".format(**found)
+        if found.get("improved"):
+            lines["policy improvement"] = "is on, and a promise leaves it out, so the agent should beat its promise"
     if results["paper"]:
         lines["the paper"] = f"{results['paper']}, on its own data"
     return "\n".join([f"{results['task']}, data: {results['data']}", *(f"  {k:22}{v}" for k, v in lines.items())])

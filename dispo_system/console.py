@@ -58,7 +58,7 @@ def exit_code(work: Callable[[], None]) -> int:
             work()
         return 0
     except KeyboardInterrupt:
-        print("\nStopped. The same command goes on from the last checkpoint.", file=sys.stderr)
+        print("\nStopped. The same command goes on from the last checkpoint, if there is one.", file=sys.stderr)
         return 130
     except (ValueError, OSError, FloatingPointError) as error:
         cause = " ".join(str(error).split())

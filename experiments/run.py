@@ -23,7 +23,7 @@ from dispo_legacy import tables as former
 from dispo_runs import run_folder
 from dispo_system import files
 from dispo_system.checkpoints import FORMAT
-from domains import hopper, kitchen, sources
+from domains import hopper, kitchen, random_actions, sources
 from domains.batch import cores
 from experiments import ablations, cells, comparison, control, headline, page
 from experiments.baselines._defaults import UNHINTED
@@ -59,7 +59,7 @@ def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
     if not cell.twin and task.stand_in:
         return sources.Source(sources.recorded(task.stand_in), f"stand-in {task.stand_in.name}")
     if not cell.twin:
-        return sources.find(task)  # random actions
+        return sources.Source(sources.recorded(random_actions.stand_in(task)), "random actions")
     if args.d4rl:
         return sources.find(task, download=True)
     path = args.twins / f"{cell.env}.hdf5"

@@ -94,6 +94,12 @@ def test_an_id_alone_is_a_whole_job_and_its_model_takes_another_reward(cli, name
     assert results(next(Path("run/tasks").iterdir()))["return_mean"] < -99 and results("run") == own
 
 
+@pytest.mark.parametrize("improvement", [0, 10])
+def test_the_script_says_when_a_promise_leaves_out_policy_improvement(cli, improvement):
+    out = cli("--env", "Pendulum-v1", "--out", "run", *FLAGS, "--set", f"improvement={improvement}")
+    assert results("run")["calibration"]["improved"] == ("should beat its promise" in out) == bool(improvement)
+
+
 def test_a_recording_is_true_seeded_and_kept(monkeypatch):
     c = recording("CartPole-v1")
     env = gym.make("CartPole-v1").unwrapped
