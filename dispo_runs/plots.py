@@ -86,7 +86,7 @@ def promises(ax: Axes, calibration: dict[str, Any]) -> None:
     if flipped.any():
         ax.plot(promised[flipped], realised[flipped], "x", color="C3", label="upside down")
     ax.axline((realised.mean(),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
-    title = "Values: policy improvement should beat them" if calibration.get("improved") else "Values"
+    title = "Values, before policy improvement" if calibration.get("improved") else "Values"
     ax.set(title=title, xlabel="promised, w·ψ*", ylabel="realised discounted return")
     ax.legend(frameon=False)
 
