@@ -69,6 +69,7 @@ class Config:
     steps: int = 8_000  # a small maze needs 1,300 to 3,000; a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
+    weight_decay: float = 0.01
     bfloat16: bool = True  # only where the processor has it
     seed: int = 0
     action_steps: int = 1  # (*) DDIM steps for an action; 1 gives the readout's mean, more a sample

@@ -95,8 +95,8 @@ class NetworkFeatures(nn.Module):
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., d)
         parts = []
-        for x in s.reshape(-1, s.shape[-1]).split(512):  # the hidden layers are 2,048 numbers a state
-            hidden = ((x @ self.first).relu() @ self.second).relu()  # (d / 2, 512, 32)
+        for x in s.reshape(-1, s.shape[-1]).split(8192):  # the hidden layers are 2,048 numbers a state
+            hidden = ((x @ self.first).relu() @ self.second).relu()  # (d / 2, rows, 32)
             parts.append((hidden @ self.third)[..., 0].T)
         f = torch.cat(parts)
         return torch.cat([torch.ones_like(f[:, :1]), f.sin(), f.cos()], -1).unflatten(0, s.shape[:-1])

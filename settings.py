@@ -25,6 +25,8 @@ PRESETS = {
         steps=100_000,
         batch=2048,
         lr=3e-4,
+        weight_decay=1e-6,
+        still_weight=1.0,
         bfloat16=False,
         action_steps=50,
         planner="guided",
@@ -39,7 +41,7 @@ PRESETS = {
 
 
 def agent_class(preset: str) -> type[PaperDiSPO]:
-    return PaperDiSPO if preset == "plain" else DiSPO
+    return DiSPO if preset == "cpu" else PaperDiSPO
 
 
 def parse(assignments: list[str]) -> dict[str, Any]:

@@ -75,7 +75,8 @@ class Agent(nn.Module):
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         fixed = {id(x) for part in ("phi", "outcome", "readout") for x in self.get_submodule(part).parameters()}
-        return torch.optim.AdamW([x for x in self.parameters() if id(x) not in fixed], fused=True)
+        trained = [x for x in self.parameters() if id(x) not in fixed]
+        return torch.optim.AdamW(trained, weight_decay=self.config.weight_decay, fused=True)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """Take Adam's moments along to another device."""

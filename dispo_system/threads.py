@@ -72,8 +72,8 @@ def side_by_side(jobs: Sequence[Callable[[], Any]], cores: int | None = None) ->
 def by_rows(function: Callable[..., Tensor], *tensors: Tensor, weight: int = 1) -> Tensor:
     """Return function(*tensors), without gradients, if it treats each row alone. A row costs `weight` rows of a net."""
     count = len(tensors[0]) * weight
-    cores = min(_spare.cores, count // _LEAST_ROWS) if tensors[0].device.type == "cpu" else 1
-    if cores <= 1 and count <= _MOST_ROWS:
+    cores = min(_spare.cores, count // _LEAST_ROWS)
+    if tensors[0].device.type != "cpu" or (cores <= 1 and count <= _MOST_ROWS):
         return function(*tensors)
     parts = min(cores * math.ceil(count / cores / _MOST_ROWS), len(tensors[0]))  # an even share for each core
     bfloat16 = torch.is_autocast_enabled("cpu")
