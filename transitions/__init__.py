@@ -1,6 +1,5 @@
 """The dataset type, and readers that turn people's files into it. Nothing here knows of the method."""
 
-from dispo_legacy.names import former_module
 from transitions.arrays import assemble, from_arrays
 from transitions.columns import checked
 from transitions.dataset import Transitions
@@ -9,8 +8,6 @@ from transitions.keys import ALIASES, COLUMNS, SIMULATOR_STATE
 from transitions.minari_format import read_env_spec, state_parts
 from transitions.resets import recorded_resets
 
-survey = former_module("transitions.survey")
-windows = former_module("transitions.windows")
 
 __all__ = [
     "ALIASES",
