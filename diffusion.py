@@ -7,20 +7,19 @@ Axes: B rows in a batch, D numbers in a sample, C numbers in a condition.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dispo_system.devices import precision as precision  # wrap a call in this to run it in bfloat16
-from dispo_system.threads import by_rows
-
 T = 1000  # noise levels; t = 0 is almost clean
 _LEAST_SIGMA = 0.2  # or the almost clean levels would outweigh all others in the loss
 _WARM_UP = 500  # updates, as in the paper; a short run takes a tenth of its own
 _FORGET = 10  # at first an average spans only the last tenth of the updates, to forget the random first weights
 _TIME = 16  # numbers that tell a small net the noise level
+_CPU_ROWS = 1024  # sampled at once on a CPU; more fall out of its cache
 
 
 def linear_schedule() -> Tensor:
@@ -51,12 +50,6 @@ def ddpm_step(x: Tensor, x0: Tensor, now: float, then: float) -> Tensor:
     return mean + variance**0.5 * torch.randn_like(x)
 
 
-def draw_noise(x0: Tensor, pure_noise: bool = False) -> tuple[Tensor, Tensor]:
-    """Draw a level t and a noise ε for each row."""
-    lowest = T - 1 if pure_noise else 0
-    return torch.randint(lowest, T, (len(x0),), device=x0.device), torch.randn_like(x0)
-
-
 class Diffusion(nn.Module):
     """p(x | c), around a denoiser with `net.embed(c)` and `net(x_t, t, embedding)`.
 
@@ -74,14 +67,13 @@ class Diffusion(nn.Module):
         self.predict = predict
         self.register_buffer("alpha_bar", alpha_bar, persistent=False)
 
-    def loss(
-        self, x0: Tensor, c: Tensor, pure_noise: bool = False, noise: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
+    def loss(self, x0: Tensor, c: Tensor, pure_noise: bool = False) -> Tensor:
         """Return the denoising loss, a stand-in for -log p(x0 | c).
 
         A sampler of one step asks only about pure noise, and gets the mean of p. `pure_noise` trains just that.
         """
-        t, eps = noise or draw_noise(x0, pure_noise)
+        t = torch.randint(T - 1 if pure_noise else 0, T, (len(x0),), device=x0.device)
+        eps = torch.randn_like(x0)
         alpha = self.alpha_bar[t, None].sqrt()  # (B, 1)
         sigma = (1 - self.alpha_bar[t, None]).sqrt()
         output = self.net(alpha * x0 + sigma * eps, t, self.net.embed(c))
@@ -90,7 +82,7 @@ class Diffusion(nn.Module):
         # An error in x_0 is about σ times the error in ε, so dividing by σ gives every level a like weight.
         return ((output - x0) / sigma.clamp(min=_LEAST_SIGMA)).square().mean()
 
-    def _ladder(self, steps: int) -> tuple[Tensor, list[tuple[float, float]]]:
+    def ladder(self, steps: int) -> tuple[Tensor, list[tuple[float, float]]]:
         """Return a sampler's times, from pure noise down, and for each step ᾱ before it and after."""
         times = torch.linspace(T, 0, steps + 1)[:-1].round().long().to(self.alpha_bar.device) - 1
         return times, list(pairwise([*self.alpha_bar[times].tolist(), 1.0]))
@@ -111,7 +103,7 @@ class Diffusion(nn.Module):
 
         With a `guide` g (D,), they come from the tilted distribution p(x | c) exp(g·x). See `guidance_shift`.
         """
-        times, levels = self._ladder(steps)
+        times, levels = self.ladder(steps)
         step = ddpm_step if ddpm else ddim_step
         embeddings = self.net.embed(c)  # once, not at every step
 
@@ -129,9 +121,8 @@ class Diffusion(nn.Module):
 
         conditions = torch.arange(len(c) * n, device=c.device) // n  # the row of c that each sample belongs to
         noise = torch.randn(len(conditions), self.net.dim, device=c.device)
-        if ddpm:
-            return denoise(noise, conditions)
-        return by_rows(denoise, noise, conditions)  # DDIM draws nothing more, so the cores can share its rows
+        rows = _CPU_ROWS if c.device.type == "cpu" else max(len(noise), 1)
+        return torch.cat(list(map(denoise, noise.split(rows), conditions.split(rows))))
 
 
 def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
@@ -148,9 +139,9 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
 
 
 def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
-    """After `loss.backward()`, take step number `step` of `steps`. Its size warms up to `lr`, and then falls."""
-    if not loss.isfinite():
-        raise FloatingPointError(f"the loss is {loss.item()} at update {step + 1}; try a lower lr")
+    """Take gradient step number `step` of `steps`. Its size warms up to `lr`, and then falls."""
+    optimizer.zero_grad()
+    loss.backward()
     warm_up = (step + 1) / min(_WARM_UP, steps / 10)
     cool_down = math.cos(math.pi / 2 * step / steps) ** 2
     group = optimizer.param_groups[0]
@@ -165,6 +156,15 @@ def average(averaged: nn.Module, live: nn.Module, decay: float, step: int) -> No
     rate = max(1 - decay, _FORGET / (step + _FORGET))
     for mean, weight in zip(averaged.parameters(), live.parameters(), strict=True):
         mean.lerp_(weight, rate)
+
+
+def precision(device: torch.device, bfloat16: bool = True) -> AbstractContextManager:
+    """Run nets in bfloat16 where the hardware has it, at about twice the speed. Emulating it would be slower."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return torch.autocast(device.type, torch.bfloat16) if bfloat16 and native else nullcontext()
 
 
 def time_features(t: Tensor, size: int) -> Tensor:

@@ -16,8 +16,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,18 +24,18 @@ from torch import Tensor, nn
 
 import diffusion
 import features
-from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, draw_noise, linear_schedule
+from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
 from dispo_recipe import backups, columns, pruning, shaping
 from dispo_recipe.advantage import HASTE, Advantage
 from dispo_recipe.blocks import OutcomeSpace
 from dispo_recipe.slow_features import FARTHEST, SlowFeatures
-from dispo_system import limits
-from dispo_system.agent import Agent
-from dispo_system.threads import differentiate, one_thread_each
+from dispo_system import checks
+from dispo_system.agent import Agent, Summary, seeded
 from features import FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise
-from transitions import Transitions
 
-CHOICES, LIMITS = limits.CHOICES, limits.LIMITS  # what each setting may be
+if TYPE_CHECKING:
+    from transitions import Transitions
+
 _MOST_SHIFT = 16  # guidance shifts a sample by at most this many σ of its noise; a net has seen nothing farther out
 _REFIT = 50  # steps online between regressions; the paper refits at each, which changes little and costs much
 
@@ -88,7 +87,7 @@ class Config:
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
             object.__setattr__(self, name, tuple(getattr(self, name)))  # JSON gives lists
-        limits.check(self)
+        checks.settings(self)
 
     def one_step(self) -> "Config":
         """Switch to the paper's backup. A round then carries outcomes only one step, so rounds must be short."""
@@ -136,33 +135,58 @@ class PaperDiSPO(Agent):
     """
 
     config: Config
-    _default = PLAIN
+    defaults = PLAIN
 
-    def _build(self, phi: nn.Module | None) -> None:
-        self.z = Standardise(self.states)
-        self._build_features(phi)
-        s = self.states[:1]
-        psi = torch.zeros(1, self.space.dim)
-        self.outcome = make_model(self.space.dim, self.condition(s).shape[1], self.config)  # p(ψ | s)
-        self.readout = make_model(self._action_size, self.cue(s, psi).shape[1], self.config)  # π(a | s, ψ)
-        # Those two are moving averages, which give steady targets. These copies take the gradient steps.
-        self.live_outcome = copy.deepcopy(self.outcome)
-        self.live_readout = copy.deepcopy(self.readout)
+    def __init__(self, data: "Transitions | Summary", config: Config | None = None, phi: nn.Module | None = None):
+        """Size the agent for `data`. A module `phi`, (B, S) -> (B, d), replaces its features by your own."""
+        super().__init__()
+        loading = isinstance(data, Summary)  # the checkpoint then has all that was settled and measured
+        self.config = config or self.defaults
+        if not loading:
+            self.config = self.settle(self.config, data)
+        self.step = 0
+        with seeded(self.config.seed):
+            self.keep(data)  # `states`, a sample of the data, and the range of its actions
+            self.z = Standardise(self.states)
+            self.build(None if phi is None else copy.deepcopy(phi).cpu().eval().requires_grad_(False))
+            if not loading:
+                self.measure(data)
+        trained = [x for x in self.parameters() if x.requires_grad]
+        self.optimizer = torch.optim.AdamW(trained, weight_decay=self.config.weight_decay, fused=True)
 
-    def _build_features(self, phi: nn.Module | None) -> None:
-        self.phi = _random_features(self.states, self.config) if phi is None else phi  # φ(s)
-        self.space: Any = OutcomeScale(self.phi(self.states[:1]).shape[1])
-
-    def _measure(self, data: Transitions) -> None:
-        ends = torch.tensor(data.next_observations[data.terminals][: len(self.states)])
-        self.space.measure(self._origin(torch.cat([self.states, ends])), can_end=len(ends) > 0)
-
-    def _settle(self, config: Config, data: Transitions) -> Config:
+    def settle(self, config: Config, data: Any) -> Config:
+        """Return the settings that will really be used."""
         kind = "network" if config.feature_kind == "network" else "fourier"
         planner = "guided" if config.planner == "guided" else "shooting"
         return replace(config, feature_kind=kind, planner=planner, **_NO_DEPARTURES)
 
-    # What the two networks see
+    def build(self, phi: nn.Module | None) -> None:
+        self.build_features(phi)
+        s = self.states[:1]
+        psi = torch.zeros(1, self.space.dim)
+        A = len(self.choices) or self.action_range.shape[1]
+        self.outcome = make_model(self.space.dim, self.condition(s).shape[1], self.config)  # p(ψ | s)
+        self.readout = make_model(A, self.cue(s, psi).shape[1], self.config)  # π(a | s, ψ)
+        # These copies take the gradient steps. The two above are their moving averages, which give steady targets.
+        self.live_outcome = copy.deepcopy(self.outcome)
+        self.live_readout = copy.deepcopy(self.readout)
+        self.outcome.requires_grad_(False)
+        self.readout.requires_grad_(False)
+
+    def build_features(self, phi: nn.Module | None) -> None:
+        self.phi = random_features(self.states, self.config) if phi is None else phi  # φ(s)
+        self.space: Any = OutcomeScale(self.phi(self.states[:1]).shape[1])
+
+    def measure(self, data: Any) -> None:
+        """Fit to the data what training leaves fixed."""
+        self.space.measure(self._origin(self.states), can_end=bool(data.terminals.any()))
+
+    def describe(self) -> str:
+        """Say what was chosen for the user."""
+        c = self.config
+        return f"Features: {self.phi(self.states[:1]).shape[1]}; looking about {1 / (1 - c.gamma):.0f} steps ahead"
+
+    # What the two networks see. Diffusion expects numbers of about unit size.
 
     def condition(self, s: Tensor) -> Tensor:
         """The outcome model is given s."""
@@ -173,13 +197,33 @@ class PaperDiSPO(Agent):
         return torch.cat([self.z(s), self._scaled(s, psi)], -1)
 
     def _scaled(self, s: Tensor, psi: Tensor) -> Tensor:
-        """Diffusion expects numbers of about unit size."""
         return (psi - self._origin(s)) / self.space.scale
 
-    @torch.no_grad()
     def _origin(self, s: Tensor) -> Tensor:
         """Outcomes are measured from that of standing still, so a small net need only learn what moving adds."""
         return self.phi(s) / (1 - self.config.gamma)  # φ(s) + γ φ(s) + γ² φ(s) + ...
+
+    def _encode(self, a: Tensor) -> Tensor:
+        """Bring actions to [-1, 1]. A discrete one becomes 1 for the choice made and -1 for the others."""
+        if len(self.choices):
+            return 2.0 * (a[:, None] == self.choices).all(-1) - 1
+        low, high = self.action_range
+        return ((2 * a - low - high) / (high - low).clamp(min=1e-12)).clamp(-1, 1)
+
+    def _decode(self, x: Tensor) -> Tensor:
+        if len(self.choices):
+            return self.choices[x.argmax(1)]
+        low, high = self.action_range
+        a = low.lerp(high, (x.clamp(-1, 1) + 1) / 2)
+        rounded = low + self.grain * ((a - low) / self.grain).round()
+        return torch.where(self.grain > 0, rounded, a)  # a column of whole numbers stays whole
+
+    def _precision(self) -> Any:
+        return diffusion.precision(self.states.device, self.config.bfloat16)
+
+    def _own_randomness(self, stream: int = 0) -> Any:
+        """Seeding by the step lets a stopped run resume exactly."""
+        return seeded(2 * (self.config.seed * 1_000_003 + self.step) + stream + 1, self.states.device)
 
     def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, d)."""
@@ -190,36 +234,39 @@ class PaperDiSPO(Agent):
 
     # Algorithm 1: training
 
-    def train_steps(self, data: Transitions) -> Iterator[Record]:
+    def train_steps(self, data: "Transitions") -> Iterator[Record]:
         """Train up to `config.steps`, and yield after each update."""
+        self.check_can_train(data)
+        columns = (data.observations, data.actions, data.next_observations, data.terminals)
         while self.step < self.config.steps:
             with self._own_randomness():
-                s, a, s_next, ended = self._draw(data, self.config.batch)
+                rows = torch.randint(len(data), (self.config.batch,)).numpy()
+                s, a, s_next, ended = (torch.as_tensor(x[rows], device=self.states.device) for x in columns)
                 psi = self.backup(s, s_next, ended)
                 record = self.update(s, a, psi)
             yield record
 
-    @torch.no_grad()
     def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
         """Return a target ψ (B, d) for each transition. Drawing ψ' joins it to any path through s' (Equation 1)."""
         psi_next = self.sample(s_next, self.config.backup_steps)[:, 0]  # ψ' ~ p(· | s')
-        psi_next[ended] = self.phi(s_next)[ended]  # after a true end, ψ' = φ(s')
+        psi_next[ended] = self.phi(s_next)[ended]  # after a termination, ψ' = φ(s')
         return self.phi(s) + self.config.gamma * psi_next  # ψ = φ(s) + γ ψ'
 
-    def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
-        """Take one gradient step on -log p(ψ | s) - log π(a | s, ψ), each by its denoising loss (Equations 1, 2)."""
+    def losses(self, s: Tensor, a: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
+        """Return -log p(ψ | s) and -log π(a | s, ψ), each by its denoising loss (Equations 1 and 2)."""
         x = self._scaled(s, psi)
         cue = self.cue(s, psi)
         with self._precision():
-            outcome_loss = self.live_outcome.loss(x, self.condition(s))
-            readout_loss = self.live_readout.loss(self._encode(a), cue)
-        self.optimizer.zero_grad()
-        (outcome_loss + readout_loss).backward()
-        return self._descend(outcome_loss, readout_loss)
+            return self.live_outcome.loss(x, self.condition(s)), self.live_readout.loss(self._encode(a), cue)
 
-    def _descend(self, outcome_loss: Tensor, readout_loss: Tensor) -> Record:
+    def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
+        """Take one gradient step on both nets."""
         c = self.config
-        diffusion.descend(outcome_loss + readout_loss, self.optimizer, c.lr, self.step, c.steps)
+        outcome_loss, readout_loss = self.losses(s, a, psi)
+        loss = outcome_loss + readout_loss
+        if not loss.isfinite():
+            raise checks.Refusal(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
+        diffusion.descend(loss, self.optimizer, c.lr, self.step, c.steps)
         self.step += 1
         diffusion.average(self.outcome, self.live_outcome, c.ema, self.step)
         diffusion.average(self.readout, self.live_readout, c.ema, self.step)
@@ -233,9 +280,10 @@ class PaperDiSPO(Agent):
 
     def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
         """Return that w, with the share of the reward that it explains on held-out states."""
-        phi = self.phi(self.as_states(states))
+        s = self.as_states(states)
+        r = checks.as_task(rewards, len(s), bool(self.space.can_end))
         ridge = (self.config.ridge or None) if ridge is None else ridge
-        return features.regress(phi, rewards, ridge, can_end=bool(self.space.can_end))
+        return features.regress(self.phi(s), r, ridge)
 
     # Algorithm 3: a new task, from interaction
 
@@ -246,9 +294,9 @@ class PaperDiSPO(Agent):
         w = None
         s, _ = env.reset()
         for t in range(1, steps + 1):
-            a = env.action_space.sample() if w is None else self.act(s, w)
+            a = env.action_space.sample() if w is None else self.act(_as_row(s, env), w)
             s, r, ended, cut, _ = env.step(a)
-            states.append(np.array(s))
+            states.append(_as_row(s, env))
             rewards.append(r)
             if ended or cut:
                 s, _ = env.reset()
@@ -262,7 +310,7 @@ class PaperDiSPO(Agent):
     def choose(self, s: Tensor, w: Any) -> Tensor:
         """Return ψ* (B, d): the outcome with the highest w·ψ, among those that the model finds likely (Equation 3)."""
         c = self.config
-        w = self.space.value_weights(w)
+        w = self.space.value_weights(self.as_weights(w))
         if c.planner == "guided":  # ψ ~ p(ψ | s) exp(β w·ψ)
             psi = self.sample(s, c.plan_steps, c.guided_particles, c.guidance * w * self.space.scale)
         else:  # ψ ~ p(ψ | s)
@@ -270,27 +318,37 @@ class PaperDiSPO(Agent):
         best = (psi @ w).argmax(1)
         return psi[torch.arange(len(s)), best]
 
-    @one_thread_each()
-    def act(self, state: Any, w: Any) -> np.ndarray:
-        """Return an action for one state, (S,) -> (A,), or for each of a batch, (B, S) -> (B, A)."""
-        actions = self._decode(self._policy(self.as_states(state), w))
-        return actions[0] if np.ndim(state) <= 1 else actions
-
-    def _policy(self, s: Tensor, w: Any) -> Tensor:
+    def policy(self, s: Tensor, w: Any) -> Tensor:
         """Draw a ~ π(· | s, ψ*), scaled to [-1, 1]."""
         cue = self.cue(s, self.choose(s, w))
         with self._precision():
             return self.readout.sample(cue, self.config.action_steps, bounds=s.new_tensor([[-1], [1]]))
 
-    @one_thread_each()
+    def act(self, state: Any, w: Any) -> np.ndarray:
+        """Return an action for one state, (S,) -> (A,), or for each of a batch, (B, S) -> (B, A)."""
+        self.check_trained()
+        a = self._decode(self.policy(self.as_states(state), w))
+        if self.discrete:
+            a = a.squeeze(1).long()
+        return a.cpu().numpy()[0] if np.ndim(state) <= 1 else a.cpu().numpy()
+
     def plan(self, states: Any, w: Any) -> np.ndarray:
         """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""
+        self.check_trained()
         return self.space.expand(self.choose(self.as_states(states), w))
 
-    @one_thread_each()
     def outcomes(self, states: Any, n: int) -> np.ndarray:
         """Draw n outcomes for each state, (B, n, d)."""
         return self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n))
+
+
+def _as_row(state: Any, env: Any) -> np.ndarray:
+    """A state of several parts is laid out as Gymnasium flattens it."""
+    if isinstance(state, dict | tuple):
+        from gymnasium.spaces import flatten  # whoever has such an environment has Gymnasium
+
+        return flatten(env.observation_space, state)
+    return np.array(state).ravel()
 
 
 _PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations: it hides which path passed there
@@ -306,23 +364,23 @@ class DiSPO(PaperDiSPO):
     """The same agent, with one override for each departure. An outcome is here K numbers: see `OutcomeSpace`."""
 
     space: OutcomeSpace
-    _default = Config()
+    defaults = Config()
     _task: Any = None  # the last one that was acted on
     _surveyed_at: int | None = None  # the step at which `_survey` was drawn
 
     # Slow features. Random ones spend themselves on a gait, and cannot tell the two sides of a wall apart.
 
-    def _build_features(self, phi: nn.Module | None) -> None:
+    def build_features(self, phi: nn.Module | None) -> None:
         c = self.config
         s = self.states
         self.slow = SlowFeatures(s, c.features) if c.feature_kind == "slow" else None
-        self.phi = (self.slow or _random_features(s, c)) if phi is None else phi
+        self.phi = (self.slow or random_features(s, c)) if phi is None else phi
         self.place: nn.Module = self.z
         if c.plan_on_focus and self.slow is None:
             self.place = FourierFeatures(s, _PLACE_WAVES, 0, c.length_scale, c.focus)
         self.space = OutcomeSpace(self.phi(s[:1]).shape[1], list(c.focus or range(s.shape[1])), c)
 
-    def _measure(self, data: Transitions) -> None:
+    def measure(self, data: "Transitions") -> None:
         c = self.config
         self.space.can_end.fill_(bool(data.terminals.any()))
         if self.slow is not None:
@@ -334,7 +392,7 @@ class DiSPO(PaperDiSPO):
             self.slow.choose_view(data, pace)
             self.space.gamma[self.space.long :] **= pace  # the discount of a decision, not of a step
             self.space.weight[:] = self.slow.step_weights()[self.space.focus]
-        rows = limits.rows_that_fit(_CALIBRATION, self.space.dim)
+        rows = checks.rows_that_fit(_CALIBRATION, self.space.dim)
         self.space.calibrate(self.phi, backups.draw_windows(data, rows, 1, self.states.device))
 
     # A short block. A long outcome hardly says which way to step, so a second sum, of the coming motion, does.
@@ -358,7 +416,7 @@ class DiSPO(PaperDiSPO):
     # Longer backups. One step at a time, an outcome forgets where the behaviour was heading, and narrows each round.
 
     @torch.no_grad()
-    def targets(self, data: Transitions, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    def targets(self, data: "Transitions", count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return at least `count` rows of (s, a, ψ), of which only a share 1 - λ draw their ψ'."""
         s, a, s_next, ended, follow = backups.draw_windows(data, count, self.config.lam, self.states.device)
         psi = s.new_zeros(*follow.shape, self.space.dim)  # (windows, rows, K)
@@ -367,8 +425,9 @@ class DiSPO(PaperDiSPO):
             psi = backups.follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
         return s.flatten(0, 1), a.flatten(0, 1), psi.flatten(0, 1)
 
-    def train_steps(self, data: Transitions) -> Iterator[Record]:
+    def train_steps(self, data: "Transitions") -> Iterator[Record]:
         """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
+        self.check_can_train(data)
         c = self.config
         batch = max(c.batch // 2, 1) if self._improves() else c.batch  # which pays for policy improvement
         still_weight = 1 if self._improves() else c.still_weight  # random actions do not rest
@@ -384,7 +443,7 @@ class DiSPO(PaperDiSPO):
                     record = self.update(s[rows], a[rows], psi[rows])
                 yield record
 
-    def _settle(self, config: Config, data: Transitions) -> Config:
+    def settle(self, config: Config, data: "Transitions") -> Config:
         """Shuffled rows leave no trajectory to follow."""
         return config if data.has_trajectories else config.one_step()
 
@@ -397,17 +456,14 @@ class DiSPO(PaperDiSPO):
 
     # Noisy inputs. Exact ones name the one trajectory that they came from, and the nets learn it by heart.
 
-    def update(self, s: Tensor, a: Tensor, psi: Tensor) -> Record:
+    def losses(self, s: Tensor, a: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         condition = self.condition(s, _PLACE_BLUR)
         blur = 0 if self.slow is None else _OUTCOME_BLUR * self.space.scale * torch.randn_like(psi)
         cue = self.cue(s, psi + blur)
         x = self._scaled(s, psi)
-        a = self._encode(a)
-        # Each net gets a core. The noise is drawn first, so that a seed gives the same whichever is quicker.
-        outcome_loss = partial(self.live_outcome.loss, x, condition, noise=draw_noise(x))
-        readout_loss = partial(self.live_readout.loss, a, cue, noise=draw_noise(a, self.config.action_steps == 1))
-        self.optimizer.zero_grad()
-        return self._descend(*differentiate([outcome_loss, readout_loss], self._precision, s.device))
+        with self._precision():
+            outcome_loss = self.live_outcome.loss(x, condition)
+            return outcome_loss, self.live_readout.loss(self._encode(a), cue, self.config.action_steps == 1)
 
     # Pruning, for speed alone. Shooting spends most of its time on finishing outcomes that it will not choose.
 
@@ -415,7 +471,7 @@ class DiSPO(PaperDiSPO):
         c = self.config
         if c.planner != "pruned" or self.outcome.predict != "x0":
             return super().choose(s, w)
-        g = self.space.value_weights(w) * self.space.scale
+        g = self.space.value_weights(self.as_weights(w)) * self.space.scale
         condition = self.condition(s)
         with self._precision():
             x = pruning.best_sample(self.outcome, condition, g, c.plan_steps, c.particles, self.space.bounds)
@@ -426,7 +482,7 @@ class DiSPO(PaperDiSPO):
     @torch.no_grad()
     def _best_values(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return φ(s) and (1 - γ) max w·ψ, for some states of the data. One draw of outcomes serves every task."""
-        s = self.states[: limits.rows_that_fit(_SURVEYED, _SURVEY_PARTICLES * self.space.dim)]
+        s = self.states[: checks.rows_that_fit(_SURVEYED, _SURVEY_PARTICLES * self.space.dim)]
         if self._surveyed_at != self.step:
             with self._own_randomness():
                 self._survey = self.sample(s, self.config.plan_steps, _SURVEY_PARTICLES).cpu()  # (N, n, K)
@@ -441,8 +497,8 @@ class DiSPO(PaperDiSPO):
         """Say whether `infer_task` would shape these rewards. Not if episodes can end: a lower reward would pay to."""
         if self.config.shaping == "none" or self.slow is not self.phi or self.space.can_end:
             return False
-        r = torch.tensor(features.as_rewards(rewards, len(rewards)))
-        return shaping.is_needed(r) if self.config.shaping == "prizes" else features.is_sparse(r)
+        r = checks.as_rewards(rewards, len(rewards))
+        return shaping.is_needed(r)
 
     def _shaped(self, slow: SlowFeatures, s: Tensor, r: Tensor) -> Tensor:
         r = shaping.shaped(r, (slow.modes(s) / slow.reach).cpu())
@@ -455,41 +511,39 @@ class DiSPO(PaperDiSPO):
 
     def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
         s = self.as_states(states)
-        r = torch.tensor(features.as_rewards(rewards, len(s)))
+        r = checks.as_task(rewards, len(s), bool(self.space.can_end))
         slow = self.slow if self.slow is self.phi else None
         if slow and self.shapes(r):
-            r = self._shaped(slow, s, r) if self.config.shaping == "prizes" else slow.slope(s, r)
+            r = self._shaped(slow, s, r)
         if ridge is None:  # slow features plan well with next to none
             ridge = self.config.ridge or (features.RIDGE if slow else None)
-        return features.regress(self.phi(s), r, ridge, self.space.visible(slow), bool(self.space.can_end))
+        return features.regress(self.phi(s), r, ridge, self.space.visible(slow))
 
     # Policy improvement. On random actions, the best outcome says little about the first one, so the readout is timid.
 
-    def _build(self, phi: nn.Module | None) -> None:
-        super()._build(phi)
+    def build(self, phi: nn.Module | None) -> None:
+        super().build(phi)
         with torch.random.fork_rng([]):  # so that the other parts are the same with it and without
-            sizes = (self.states.shape[1], len(self.space.basis), self._action_size)
+            sizes = (self.states.shape[1], len(self.space.basis), self.readout.net.dim)
             self.advantage: Any = Advantage(*sizes) if self.config.improvement else None
 
     def _improves(self) -> bool:
         return self.advantage is not None and bool(self.advantage.aimless)
 
-    def _improving(self, data: Transitions) -> Iterator[None]:
+    def _improving(self, data: "Transitions") -> Iterator[None]:
         """Take one gradient step on A(s, a) at each `next`."""
         c = self.config
         if self._improves():
             for loss in self.advantage.losses(data, self.phi, self._encode):
-                self.optimizer.zero_grad()
-                loss.backward()
                 diffusion.descend(loss, self.optimizer, HASTE * c.lr, self.step, c.steps)
                 yield
 
-    def _policy(self, s: Tensor, w: Any) -> Tensor:
+    def policy(self, s: Tensor, w: Any) -> Tensor:
         """Tilt the readout by exp(β w·A). If A is linear in a, that moves the mean along ∇_a w·A."""
-        a = super()._policy(s, w)
+        a = super().policy(s, w)
         if not self._improves():
             return a
-        w = features.as_weights(w, len(self.space.basis))
+        w = self.as_weights(w)
         task = (self.step, w.tolist())
         if task != self._task:  # this takes longer than an action, so it is kept
             self._aim = self.advantage.aim(w, *self._best_values(self.advantage.tame(w)))
@@ -498,12 +552,8 @@ class DiSPO(PaperDiSPO):
         s = torch.where(self._ignored.to(s.device), self.z.mean, s)
         return a + self.config.improvement * self.advantage.gradient(s, self.phi, self._aim)
 
-    @classmethod
-    def _saved_by(cls, weights: dict[str, Tensor]) -> Any:
-        return cls if "space.basis" in weights else PaperDiSPO
 
-
-def _random_features(s: Tensor, c: Config) -> nn.Module:
+def random_features(s: Tensor, c: Config) -> nn.Module:
     if c.feature_kind == "network":
         return NetworkFeatures(s.shape[1], c.features)
     return FourierFeatures(s, c.features // 4, c.features // 4, c.length_scale, c.focus)

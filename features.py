@@ -12,10 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dispo_legacy import names
-
-__getattr__ = names.moved_from(__name__)  # what earlier releases had here can still be imported
-
 RIDGE = 1e-8  # only enough to keep near-identical features from making the solve singular
 POOR_FIT = 0.8  # a held-out R² below this gets a warning
 _BLUR = 1e-3  # the variance of a sampled outcome's error, as a share of the widest feature's variance
@@ -114,7 +110,7 @@ class OutcomeScale(nn.Module):
 
     def __init__(self, d: int) -> None:
         super().__init__()
-        self.dim = d
+        self.features = self.dim = d
         self.register_buffer("scale", torch.tensor(1.0))
         self.register_buffer("bounds", torch.zeros(2, d))  # the most by which two scaled outcomes can differ
         self.register_buffer("can_end", torch.tensor(False))
@@ -128,9 +124,9 @@ class OutcomeScale(nn.Module):
         span = (still.amax(0) - still.amin(0)) / self.scale
         self.bounds[:] = torch.stack([-span, span])
 
-    def value_weights(self, w: Any) -> Tensor:
+    def value_weights(self, w: Tensor) -> Tensor:
         """Rescale w to length 1 for scaled outcomes, so that a reward's units and its offset mean nothing."""
-        w = as_weights(w, self.dim) * (self.bounds[1] > 0).cpu()
+        w = w * (self.bounds[1] > 0).cpu()
         return (w / w.norm().clamp(min=1e-300)).to(self.scale) / self.scale
 
     def expand(self, psi: Tensor) -> np.ndarray:
@@ -168,21 +164,15 @@ def suited_ridge(x: Tensor) -> Tensor:
     return RIDGE + varies * (_BLUR * covariance.diag().max() - narrowest).clamp(min=0)
 
 
-def regress(
-    phi: Tensor, rewards: Any, ridge: float | None = RIDGE, visible: Tensor | None = None, can_end: bool = False
-) -> RewardFit:
+def regress(phi: Tensor, rewards: Any, ridge: float | None = RIDGE, visible: Tensor | None = None) -> RewardFit:
     """Fit w to all the states, and judge the fit on states held out of a second one.
 
     A `ridge` of None suits the penalty to the features, as an agent does.
     `visible` (d, d) projects w onto what the planner can pursue. The rest of a fit is no use, and earns no R².
     """
     x = phi.detach().cpu().double()
-    r = torch.tensor(as_rewards(rewards, len(phi)))
+    r = torch.as_tensor(rewards).detach().cpu().double().reshape(len(x))  # (N, 1) would broadcast into nonsense
     penalty = suited_ridge(x) if ridge is None else ridge
-    if can_end and r.min() == r.max() != 0:  # a constant pays for living long, or for ending soon
-        return RewardFit(least_squares(x, r, penalty).numpy(), 1.0)
-    if r.min() == r.max():
-        raise ValueError(f"the reward is constant ({r.max():g}) over all {len(r)} states, so no outcome beats another")
 
     _, state = torch.unique(x, dim=0, return_inverse=True)  # the copies of a state are held out together
     guess = torch.empty_like(r)
@@ -192,7 +182,8 @@ def regress(
         w = least_squares(x[fitted], r[fitted], penalty)
         seen = w if visible is None else visible @ w
         guess[held_out] = x[held_out] @ seen + x.mean(0) @ (w - seen)
-    r2 = 1 - float((guess - r).square().mean() / r.var(correction=0))
+    size = r.var(correction=0) if r.min() < r.max() else r.square().mean()  # a constant has no variance to explain
+    r2 = 1 - float((guess - r).square().mean() / size)
 
     if is_sparse(r):  # a spike need not be fitted, only found: the paid states must rank well above the others
         rank = guess.argsort().argsort() / len(r)
@@ -205,25 +196,6 @@ def regress(
         )
         warnings.warn(message, PoorFitWarning, stacklevel=2)
     return RewardFit(least_squares(x, r, penalty).numpy(), r2)
-
-
-def as_rewards(rewards: Any, n: int) -> np.ndarray:
-    """Return n rewards as float64 of shape (n,). An (n, 1) column would otherwise broadcast into nonsense."""
-    if isinstance(rewards, Tensor):
-        rewards = rewards.detach().cpu().double().numpy()
-    r = np.array(rewards, np.float64, ndmin=1)
-    if r.shape not in [(n,), (n, 1)]:
-        raise ValueError(f"the rewards have shape {r.shape}, but {n} states need shape ({n},)")
-    if not np.isfinite(r).all():
-        raise ValueError(f"the reward is NaN or infinite in {(~np.isfinite(r)).sum()} of {n} states")
-    return r.reshape(n)
-
-
-def as_weights(w: Any, d: int) -> Tensor:
-    w = torch.as_tensor(w.cpu() if isinstance(w, Tensor) else w, dtype=torch.float64)
-    if w.shape != (d,) or not w.isfinite().all():
-        raise ValueError(f"w must be {d} finite numbers, as infer_task gives; it is {tuple(w.shape)}")
-    return w
 
 
 def is_sparse(r: Tensor) -> bool:

@@ -3,7 +3,8 @@
 from dataclasses import fields
 from typing import Any
 
-from dispo import CHOICES, LIMITS, PLAIN, Config, DiSPO, PaperDiSPO
+from dispo import PLAIN, Config, DiSPO, PaperDiSPO
+from dispo_system.checks import CHOICES, LIMITS
 
 __all__ = ["CHOICES", "LIMITS", "PLANNING", "PRESETS", "Config", "agent_class", "parse"]
 

@@ -10,9 +10,12 @@ pushed for also counts each state's best outcome: the push then gathers speed fo
 Axes: B states, d features, A numbers in an action.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -20,10 +23,11 @@ from torch import Tensor, nn
 
 from dispo_recipe.backups import Windows, draw_windows, follow_the_data
 from dispo_recipe.slow_features import FARTHEST, covariance
-from dispo_system.limits import rows_that_fit
-from dispo_system.threads import by_rows
+from dispo_system.checks import rows_that_fit
 from features import RIDGE, Standardise, least_squares, spread
-from transitions import Transitions
+
+if TYPE_CHECKING:
+    from transitions import Transitions
 
 _HORIZON = 33  # 1 / (1 - γ); shorter misses a mountain car's run-up, and longer blurs what one action did
 _HORIZONS_A_CUT = 5  # in short episodes the horizon is shorter, for the data does not show what follows a time limit
@@ -144,10 +148,10 @@ class Advantage(nn.Module):
         """Return rows of f, a, δ, and a TD(λ) target for ψ̄."""
         gamma = self.gamma
         predict = partial(self._predict, phi)
-        now = by_rows(predict, windows.s, a, weight=a.shape[1])  # (windows, rows, 3, d)
+        now = predict(windows.s.flatten(0, 1), a.flatten(0, 1)).unflatten(0, a.shape[:2])  # (windows, rows, 3, d)
         after = now.roll(-1, 1)  # s' is mostly the next row's s, which saves predicting it again
         apart = ~windows.follow
-        after[apart] = by_rows(predict, windows.s_next[apart], a[apart])
+        after[apart] = predict(windows.s_next[apart], a[apart])
         f, psi_bar, advantage = now.unbind(-2)
         f_next, psi_next, _ = after.unbind(-2)
         psi_next[windows.ended] = self.standard(f.new_zeros(f.shape[-1]))  # after a true end, φ = 0

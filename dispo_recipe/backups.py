@@ -4,12 +4,13 @@ Axes: S numbers in a state, A in an action, K in an outcome, W windows of T cons
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from transitions import Transitions
+if TYPE_CHECKING:
+    from transitions import Transitions
 
 _BACKUPS_A_WINDOW = 4  # a window's last row must bootstrap, so a window spans several mean backup lengths
 _LONGEST_WINDOW = 1024  # or λ = 1 would draw the whole dataset
@@ -23,7 +24,7 @@ class Windows(NamedTuple):
     follow: Tensor  # (W, T): set with probability λ, wherever the next row continues this one
 
 
-def draw_windows(data: Transitions, count: int, lam: float, device: torch.device) -> Windows:
+def draw_windows(data: "Transitions", count: int, lam: float, device: torch.device) -> Windows:
     """Draw at least `count` rows. λ = 0 gives single transitions."""
     mean_length = lam / max(1 - lam, 1e-9)
     T = min(_LONGEST_WINDOW, len(data), round(1 + _BACKUPS_A_WINDOW * mean_length))

@@ -3,7 +3,6 @@
 Axes: S numbers in a state, d features, K numbers in an outcome.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from torch import Tensor, nn
 
 from dispo_recipe.backups import Windows, follow_the_data
 from dispo_recipe.slow_features import SlowFeatures, covariance
-from dispo_system.threads import by_rows
-from features import as_weights, spread
+from features import spread
 
 
 class OutcomeSpace(nn.Module):
@@ -41,6 +39,7 @@ class OutcomeSpace(nn.Module):
         """`focus` lists the columns of the short block, and `c` is the agent's Config."""
         super().__init__()
         self.focus = focus if c.short_gamma else []
+        self.features = d
         self.long = min(c.components or d, d)
         short = len(self.focus)
         self.dim = self.long + short
@@ -59,7 +58,7 @@ class OutcomeSpace(nn.Module):
 
     def term(self, phi: nn.Module, s: Tensor, s_next: Tensor) -> Tensor:
         """Return what one transition adds to an outcome, (..., S) -> (..., K)."""
-        terms = by_rows(partial(self._term, phi), s.flatten(0, -2), s_next.flatten(0, -2))
+        terms = self._term(phi, s.flatten(0, -2), s_next.flatten(0, -2))
         return terms.view(*s.shape[:-1], self.dim)
 
     def _term(self, phi: nn.Module, s: Tensor, s_next: Tensor) -> Tensor:
@@ -81,13 +80,13 @@ class OutcomeSpace(nn.Module):
             self.centre[:] = before.mean(0)
             self.memory[:] = 1 - ((after - before) / spread(before)).square().mean(0) / 2  # the correlation over a step
 
-        def guess(terms: Tensor, gamma: Tensor, last: Tensor) -> Tensor:
+        def guess(terms: Tensor, last: Tensor, gamma: Tensor) -> Tensor:
             rest = torch.where(ended[..., None], last, last / (1 - gamma))
             return follow_the_data(terms + gamma * rest, terms, gamma, follow).flatten(0, 1)
 
         if self.long < len(self.basis):
             gamma = self.gamma[0]
-            full = guess((1 - gamma) * phi(s), gamma, (1 - gamma) * phi(s_next))
+            full = guess(*((1 - gamma) * phi(x.flatten(0, 1)).unflatten(0, x.shape[:2]) for x in (s, s_next)), gamma)
             variation = covariance(full.cpu())
             if self.can_end:  # the constant feature counts the steps lived, and must be among the components
                 variation[0, 0] += 1e6 * variation.trace()
@@ -95,7 +94,7 @@ class OutcomeSpace(nn.Module):
             self.rest[:] = full.mean(0) - self.basis @ (full.mean(0) @ self.basis)
 
         terms = self.term(phi, s, s_next)
-        psi = guess(terms, self.gamma, self.term(phi, s_next, s_next))
+        psi = guess(terms, self.term(phi, s_next, s_next), self.gamma)
         self.mean[:] = psi.mean(0)
         self.covariance[:] = covariance(psi.cpu())
         # One scale for the long block: the loss then weighs a feature by how much its outcomes vary.
@@ -122,9 +121,8 @@ class OutcomeSpace(nn.Module):
         full = psi[..., : self.long] @ self.basis.T + self.rest
         return (full / (1 - self.gamma[0])).cpu().numpy()
 
-    def value_weights(self, w: Any) -> Tensor:
+    def value_weights(self, w: Tensor) -> Tensor:
         """Carry w (d,) into this space, scaled so that values have unit spread: a reward's units then mean nothing."""
-        w = as_weights(w, len(self.basis))
         v = F.pad(w @ self.basis.cpu().double(), (0, len(self.focus)))
         low, high = self.bounds.cpu()
         v = v * (high - low > 1e-4)  # what is the same in every outcome would only add rounding errors

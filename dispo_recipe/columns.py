@@ -1,9 +1,15 @@
 """Plain statistics of a dataset that stand in for hints: which columns the actions move, and how they are chosen."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from dispo_system.limits import rows_that_fit
-from transitions import Transitions
+from dispo_system.checks import rows_that_fit
+
+if TYPE_CHECKING:
+    from transitions import Transitions
 
 _ROWS = 30_000  # enough to tell a correlation of `_LINKED` from chance
 _LINKED = 0.05  # the weakest correlation that counts as cause and effect

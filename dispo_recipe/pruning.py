@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from diffusion import Diffusion
-from dispo_system.threads import by_rows
 
 _FINISHED = 1 / 20  # the share of the samples that takes the last step; the best is nearly always among them
 
@@ -17,7 +16,7 @@ _FINISHED = 1 / 20  # the share of the samples that takes the last step; the bes
 @torch.no_grad()
 def best_sample(model: Diffusion, c: Tensor, g: Tensor, steps: int, n: int, bounds: Tensor) -> Tensor:
     """Begin n samples for each condition, and return the one (B, D) with the highest g·x. The net must predict x_0."""
-    times, levels = model._ladder(steps)
+    times, levels = model.ladder(steps)
     counts = [max(1, round(n * _FINISHED ** (i / (steps - 2)))) for i in range(1, steps - 1)]  # such as 15, 5, 2
     survivors = [n, *counts, 1][-steps:]  # of each step
 
@@ -35,4 +34,4 @@ def best_sample(model: Diffusion, c: Tensor, g: Tensor, steps: int, n: int, boun
         return x[:, 0]
 
     noise = torch.randn(len(c), n, model.net.dim, device=c.device)
-    return by_rows(denoise, noise, model.net.embed(c), weight=max(1, n // 4))
+    return denoise(noise, model.net.embed(c))

@@ -3,16 +3,20 @@
 Axes: N states, S numbers in a state, d features.
 """
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
-from dispo_legacy.slope import slope
 from dispo_recipe import columns
-from dispo_system.limits import rows_that_fit
+from dispo_system.checks import rows_that_fit
 from features import Standardise, spread
-from transitions import Transitions
+
+if TYPE_CHECKING:
+    from transitions import Transitions
 
 Futures = tuple[Tensor, Tensor, Tensor]  # states (N, S), their successors, and states some time later
 
@@ -174,6 +178,3 @@ class SlowFeatures(nn.Module):
             where += blur * torch.randn_like(where)
             seen += blur * (1 - self.shown).relu() * torch.randn_like(seen)
         return torch.cat([where, seen], -1)
-
-    def slope(self, s: Tensor, r: Tensor) -> Tensor:
-        return slope(self.modes(s).cpu(), r, self.reach.cpu())

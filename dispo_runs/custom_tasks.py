@@ -12,9 +12,9 @@ from types import ModuleType
 
 import numpy as np
 
+from dispo_system.checks import as_rewards
 from domains import antmaze
 from domains.task import Reward, Task
-from features import as_rewards
 
 
 def with_goal(task: Task, goal: np.ndarray, states: np.ndarray) -> Task:
@@ -119,7 +119,7 @@ def from_file(spec: str, sample: np.ndarray, can_end: bool = False) -> Reward:
         with their_code():
             values = function(states.astype(np.float32))  # always the type that it was tried on
         try:
-            return as_rewards(values, len(states))
+            return as_rewards(values, len(states)).numpy()
         except (TypeError, ValueError) as error:
             raise ValueError(f"{spec}: {error}") from error
 

@@ -1,82 +1,112 @@
-"""An agent's housekeeping: checking its input, scaling its actions, seeding, saving and loading. None of it is method.
+"""An agent's housekeeping: what it keeps of the data, the checks of its input, saving and loading.
 
-Axes: B states, S numbers in a state, A in an action.
+Axes: N rows, S numbers in a state, A in an action.
 """
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from itertools import count
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dispo_system import checkpoints, limits
-from dispo_system.devices import precision, seeded
-from dispo_system.threads import one_thread_each
+from dispo_system import checkpoints, checks
+from dispo_system.checkpoints import CHECKPOINT, Checkpoint
+from dispo_system.checks import Refusal
 
 _KEPT_STATES = 10_000  # enough for a regression on a few hundred features
-_MAX_CHOICES = 64  # whole-number actions with more distinct values are taken for amounts
+_KEPT_ENDS = 200  # of those, at most this many are where episodes terminate: few, but enough to fit a prize there
+_MOST_CHOICES = 64  # discrete actions with more combinations are learnt as amounts, and rounded
+_PROBES = 16  # states on which a checkpoint notes φ, to tell if it is opened with another
 
 
-def choices(data: Any) -> np.ndarray:
-    """List the actions (n, A) of discrete data. For continuous data, n is 0."""
-    if data.discrete:
-        distinct = np.unique(data.actions, axis=0)
-        if len(distinct) <= _MAX_CHOICES:
-            return distinct
-    return data.actions[:0]
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Draw from `seed` within the block, and leave the caller's random state as it was."""
+    gpus = [device] if device is not None and device.type != "cpu" else []
+    with torch.random.fork_rng(gpus, device_type=gpus[0].type if gpus else "cpu"):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.get_device_module(gpu).set_rng_state(torch.Generator(gpu).manual_seed(seed).get_state(), gpu)
+        yield
+
+
+class Summary(NamedTuple):
+    """What an agent keeps of its data. Each field becomes a buffer of the same name."""
+
+    states: Tensor  # (N, S): a sample, so that a new reward needs no dataset
+    action_range: Tensor  # (2, A)
+    choices: Tensor  # (n, A): the discrete actions; none if they are continuous
+    grain: Tensor  # (A,): the step between the values of a column of whole numbers; 0 for any other
+    discrete: Tensor  # whether actions are integers
+
+
+def summarise(data: Any) -> Summary:
+    ends = data.next_observations[data.terminals]
+    ends = ends[torch.randperm(len(ends))[:_KEPT_ENDS].numpy()]
+    others = data.observations[torch.randint(len(data), (_KEPT_STATES - len(ends),)).numpy()]
+    states = torch.tensor(np.concatenate([others, ends]))[torch.randperm(_KEPT_STATES)]
+
+    a = data.actions
+    choices = np.unique(a, axis=0) if data.discrete else a[:0]
+    if len(choices) > _MOST_CHOICES:
+        choices = a[:0]
+    limits = checks.action_range(a)
+    whole = (a == a.round()).all(0)
+    grain = whole * np.gcd.reduce((a.clip(*limits) - limits[0]).astype(np.int64))
+    kept = (torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain))
+    return Summary(states, *kept, torch.tensor(data.discrete))  # type: ignore[call-arg]
 
 
 class Agent(nn.Module):
-    """A subclass makes its parts in `_build`, and measures the data in `_measure`, which loading skips."""
-
-    _default: ClassVar[Any]  # its Config, where none is given
-    states: Tensor  # a sample of the data, so that a new reward needs no dataset
+    defaults: ClassVar[Any]  # its Config, where none is given
+    config: Any
+    step: int
+    phi: nn.Module
+    space: Any
+    optimizer: torch.optim.Optimizer
+    states: Tensor
     action_range: Tensor
     choices: Tensor
+    grain: Tensor
+    discrete: Tensor
 
-    def __init__(self, data: Any, config: Any = None, phi: nn.Module | None = None) -> None:
-        """Size the agent for `data`. A module `phi` replaces its features by your own."""
-        super().__init__()
-        config = self._settle(config or self._default, data)
-        limits.check_width(data.observations.shape[1], config)
-        with seeded(config.seed), one_thread_each():
-            states = torch.tensor(data.observations[torch.randint(len(data), (_KEPT_STATES,)).numpy()])
-            action_range = torch.tensor(np.stack([data.actions.min(0), data.actions.max(0)]))
-            self._assemble(config, states, action_range, torch.tensor(choices(data)), phi)
-            self._measure(data)
+    def keep(self, data: Any) -> None:
+        """Keep a `Summary` of the data. `load` gives one in the data's place."""
+        summary = data if isinstance(data, Summary) else summarise(data)
+        checks.columns(self.config, summary.states.shape[1])
+        for name, x in summary._asdict().items():
+            self.register_buffer(name, x)
 
-    def _settle(self, config: Any, data: Any) -> Any:
-        """Return the settings that will really be used."""
-        raise NotImplementedError
+    def as_states(self, states: Any) -> Tensor:
+        return checks.as_states(states, self.states.shape[1]).to(self.states.device)
 
-    def _build(self, phi: nn.Module | None) -> None:
-        raise NotImplementedError
+    def as_weights(self, w: Any) -> Tensor:
+        return checks.as_weights(w, self.space.features)
 
-    def _measure(self, data: Any) -> None:
-        raise NotImplementedError
+    def check_trained(self) -> None:
+        if self.step == 0:
+            raise Refusal("this agent is untrained; train it with `for record in agent.train_steps(data): ...`")
 
-    def _assemble(self, c: Any, states: Tensor, action_range: Tensor, choices: Tensor, phi: nn.Module | None) -> None:
-        S = states.shape[1]
-        for name in ("focus", "context"):
-            if not all(0 <= column < S for column in getattr(c, name)):
-                raise ValueError(f"{name} is {getattr(c, name)}, but a state has columns 0 to {S - 1}")
-        self.config = c
-        self.step = 0
-        self.register_buffer("states", states)
-        self.register_buffer("action_range", action_range)
-        self.register_buffer("choices", choices)
-        self._action_size = len(choices) or action_range.shape[1]
-        self._build(None if phi is None else phi.cpu())
-        self.optimizer = self._new_optimizer()
+    def check_can_train(self, data: Any) -> None:
+        if self.step >= self.config.steps:
+            more = "agent.config = dataclasses.replace(agent.config, steps=...)"
+            raise Refusal(f"this agent has finished its {self.step:,} steps; make a new one, or allow more with {more}")
+        given = (data.observations.shape[1], data.actions.shape[1])
+        own = (self.states.shape[1], self.action_range.shape[1])
+        if given != own:
+            raise Refusal(f"this data's states and actions have {given} numbers, and the agent's have {own}")
 
-    def _new_optimizer(self) -> torch.optim.Optimizer:
-        fixed = {id(x) for part in ("phi", "outcome", "readout") for x in self.get_submodule(part).parameters()}
-        trained = [x for x in self.parameters() if id(x) not in fixed]
-        return torch.optim.AdamW(trained, weight_decay=self.config.weight_decay, fused=True)
+    def train(self, mode: bool = True) -> Self:
+        """φ is fixed, so dropout and batch statistics in it stay off."""
+        super().train(mode)
+        self.phi.eval()
+        return self
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """Take Adam's moments along to another device."""
@@ -84,75 +114,78 @@ class Agent(nn.Module):
         self.optimizer.load_state_dict(self.optimizer.state_dict())
         return self
 
-    def as_states(self, states: Any) -> Tensor:
-        s = states.detach() if isinstance(states, Tensor) else torch.tensor(np.array(states))
-        s = torch.atleast_1d(s.float())  # a discrete state may be a bare number
-        if s.ndim not in (1, 2) or s.shape[-1] != self.states.shape[1]:
-            raise ValueError(f"a state has {self.states.shape[1]} numbers, but these have shape {tuple(s.shape)}")
-        if not s.isfinite().all():
-            raise ValueError("a state holds NaN or infinity")
-        return torch.atleast_2d(s).to(self.states.device)
-
-    def _draw(self, data: Any, count: int) -> tuple[Tensor, ...]:
-        """Return random transitions (s, a, s', whether s' is a true end)."""
-        rows = torch.randint(len(data), (count,)).numpy()
-        columns = (data.observations, data.actions, data.next_observations, data.terminals)
-        return tuple(torch.as_tensor(column[rows], device=self.states.device) for column in columns)
-
-    def _encode(self, a: Tensor) -> Tensor:
-        """Bring actions to [-1, 1]. A discrete one becomes 1 for the choice made and -1 for the others."""
-        if len(self.choices):
-            return 2.0 * (a[:, None] == self.choices).all(-1) - 1
-        low, high = self.action_range
-        return (2 * a - low - high) / (high - low).clamp(min=1e-12)
-
-    def _decode(self, a: Tensor) -> np.ndarray:
-        if len(self.choices):
-            return self.choices[a.argmax(1)].squeeze(1).long().cpu().numpy()
-        low, high = self.action_range
-        return low.lerp(high, (a.clamp(-1, 1) + 1) / 2).cpu().numpy()
-
-    def _precision(self) -> Any:
-        return precision(self.states.device, self.config.bfloat16)
-
-    @contextmanager
-    def _own_randomness(self, stream: int = 0) -> Iterator[None]:
-        """Seeding by the step lets a stopped run resume exactly."""
-        seed = 2 * (self.config.seed * 1_000_003 + self.step) + stream + 1
-        with seeded(seed, self.states.device), one_thread_each():
-            yield
-
     def save(self, folder: str | Path) -> None:
         """Write `folder`/checkpoint.npz. Until training is over, it also holds what resuming needs."""
+        folder = Path(folder).expanduser()
         training = self.step < self.config.steps
         weights = {name: x for name, x in self.state_dict().items() if training or not name.startswith("live_")}
+        weights["probes"] = self.phi(self.states[:_PROBES])
         moments = self.optimizer.state_dict()["state"] if training else {}
-        checkpoints.write_checkpoint(folder, checkpoints.Checkpoint(asdict(self.config), self.step, weights, moments))
+        classes = [type(self).__name__, type(self.config).__name__]
+        checkpoint = Checkpoint(classes, asdict(self.config), self.step, weights, moments)
+        if (folder / CHECKPOINT).exists() and not self._continues(folder):
+            _set_aside(folder)
+        checkpoints.write(folder, checkpoint)
+
+    def _continues(self, folder: Path) -> bool:
+        """Say whether the folder's checkpoint is this agent at an earlier step, and no results speak of it."""
+        with suppress(Refusal):
+            old = checkpoints.read(folder)
+            same = old.classes[0] == type(self).__name__ and torch.equal(old.weights["states"], self.states.cpu())
+            same &= _tuples(old.config) == _tuples(asdict(self.config))
+            scored = (folder / "results.json").exists()
+            return same and (old.step == self.step if scored else old.step <= self.step)
+        return False
 
     @classmethod
     def load(cls, folder: str | Path, device: str = "cpu", phi: nn.Module | None = None) -> Self:
-        """Open a run folder. An agent that was given its own `phi` needs it again."""
-        config, step, weights, moments = checkpoints.read_checkpoint(folder)
-        kind = cls._saved_by(weights)
-        agent = kind.__new__(kind)  # there is no data to look at
-        nn.Module.__init__(agent)
-        with seeded(0):
-            stored = (weights[name] for name in ("states", "action_range", "choices"))
-            agent._assemble(replace(cls._default, **config), *stored, phi)
+        """Open a run folder, as the class that saved it. An agent that was given its own `phi` needs it again."""
+        classes, config, step, weights, moments = checkpoints.read(Path(folder).expanduser())
+        ours = classes[0] in ("PaperDiSPO", "DiSPO") and cls.__name__ in ("PaperDiSPO", "DiSPO")
+        inherits = classes[0] in [base.__name__ for base in cls.__mro__]
+        kind = cls if inherits and not ours else _subclass(Agent, classes[0], folder)
+        config = _subclass(type(cls.defaults).__mro__[-2], classes[1], folder)(**_tuples(config))
+        summary = Summary(*(weights[name] for name in Summary._fields))
+        agent = kind(summary, config) if phi is None else kind(summary, config, phi)
+
+        probes = weights.pop("probes", None)
         live = [name for name in agent.state_dict() if name.startswith("live_")]  # a finished run keeps only averages
         averaged = {name: weights[name[5:]] for name in live if name[5:] in weights}
+        other = f"{folder}: it was trained with other features or nets; open it with DiSPO.load(folder, phi=...)"
         try:
             agent.load_state_dict(averaged | weights)
         except RuntimeError as error:
-            cause = "this agent is of another class, or has features of its own"
-            raise ValueError(f"{folder}: {cause}; open it with DiSPO.load(folder, phi=...)") from error
-        agent.to(device)
-        agent.optimizer = agent._new_optimizer()
+            raise Refusal(other) from error
+        if probes is not None and (agent.phi(agent.states[:_PROBES]) - probes).norm() > 0.01 * probes.norm():
+            raise Refusal(other)
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step
-        return agent
+        return agent.to(device)
 
-    @classmethod
-    def _saved_by(cls, weights: dict[str, Tensor]) -> Any:
-        """Return the class that these weights belong to."""
-        return cls
+
+def _tuples(settings: dict[str, Any]) -> dict[str, Any]:
+    """JSON turns tuples into lists."""
+    return {name: tuple(x) if isinstance(x, list) else x for name, x in settings.items()}
+
+
+def _subclass(base: type, name: str, folder: str | Path) -> Any:
+    """Find the latest class of that name among those defined so far. A file never makes us import anything."""
+    family = [base]
+    for member in family:
+        family += member.__subclasses__()
+    named = [member for member in family if member.__name__ == name]
+    if not named:
+        raise Refusal(
+            f"{folder}: it was saved with the class {name}; load it from Python, where that is defined"
+        )
+    return named[-1]
+
+
+def _set_aside(folder: Path) -> None:
+    """Never lose another agent's model, nor leave its results beside ours."""
+    if (folder / "config.json").exists() or (folder / "results.json").exists():
+        raise Refusal(f"{folder} holds another run; save to another folder")
+    kept = next(path for i in count(1) if not (path := folder / f"replaced-{i}").exists())
+    kept.mkdir()
+    (folder / CHECKPOINT).rename(kept / CHECKPOINT)
+    warnings.warn(f"{folder} held another agent, which is now in {kept}", stacklevel=3)

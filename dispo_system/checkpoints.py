@@ -1,54 +1,112 @@
-"""The checkpoint format: an .npz of plain arrays and one JSON header, so opening it never runs code."""
+"""The checkpoint: an .npz of plain arrays and one JSON header, so opening it never runs code. And its one migration."""
 
 import json
+import os
+import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from dispo_legacy import formats
-from dispo_system.files import atomic
+from dispo_system.checks import Refusal
 
-FORMAT = 3
+FORMAT = 4
 CHECKPOINT = "checkpoint.npz"
 
 
 class Checkpoint(NamedTuple):
+    classes: list[str]  # the names of the agent's class and of its Config's
     config: dict[str, Any]
     step: int
-    weights: dict[str, torch.Tensor]
-    moments: dict[int, dict[str, torch.Tensor]]  # the optimiser's, by parameter
+    weights: dict[str, Tensor]
+    moments: dict[int, dict[str, Tensor]]  # the optimiser's, by a parameter's position
 
 
-def write_checkpoint(folder: str | Path, checkpoint: Checkpoint) -> None:
-    config, step, weights, moments = checkpoint
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary name to write to. It replaces `path` only if the block finishes."""
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise Refusal(
+            f"{path}: could not be written ({error.strerror or error}); any old copy is intact"
+        ) from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write(folder: Path, checkpoint: Checkpoint) -> None:
+    classes, config, step, weights, moments = checkpoint
     tensors = weights | {f"adam/{i}/{name}": x for i, state in moments.items() for name, x in state.items()}
     arrays: dict[str, Any] = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
     if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise FloatingPointError(f"{folder}: the weights hold NaN, so they were not saved; try a lower lr")
-    with atomic(Path(folder).expanduser() / CHECKPOINT) as partial:
-        np.savez(partial, header=json.dumps({"format": FORMAT, "config": config, "step": step}), **arrays)
+        raise Refusal(f"{folder}: the weights hold NaN, so they were not saved; try a lower lr")
+    header = json.dumps({"format": FORMAT, "classes": classes, "config": config, "step": step})
+    with atomic(folder / CHECKPOINT) as partial:
+        np.savez(partial, header=header, **arrays)
 
 
-def read_checkpoint(folder: str | Path) -> Checkpoint:
+def read(folder: Path) -> Checkpoint:
     """Read a checkpoint of any format up to today's, as one of today's."""
-    path = Path(folder).expanduser() / CHECKPOINT
+    path = folder / CHECKPOINT
     if not path.is_file():
-        raise FileNotFoundError(f"{folder}: not a run folder, for it has no {CHECKPOINT}")
+        raise Refusal(f"{folder}: not a run folder, for it has no {CHECKPOINT}")
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
-            if header["format"] <= FORMAT:
-                tensors = {name: torch.tensor(archive[name]) for name in archive.files if name != "header"}
-                moments: dict[int, dict[str, torch.Tensor]] = {}
-                for key in [key for key in tensors if key.startswith("adam/")]:
-                    _, i, name = key.split("/")
-                    moments.setdefault(int(i), {})[name] = tensors.pop(key)
-                formats.upgrade(header["format"], header["config"], tensors)
-                return Checkpoint(header["config"], header["step"], tensors, moments)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(f"{path}: the checkpoint is damaged; restore it from a copy, or train again") from error
-    raise ValueError(f"{path}: format {header['format']} is newer than this version reads ({FORMAT}); upgrade DiSPO")
+            version = int(header["format"])
+            weights = {name: torch.tensor(archive[name]) for name in archive.files if name != "header"}
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, TypeError, ValueError) as error:
+        raise Refusal(f"{path}: the checkpoint is damaged; restore it from a copy, or train again") from error
+    if version > FORMAT:
+        raise Refusal(f"{path}: format {version} is newer than this version reads ({FORMAT}); upgrade DiSPO")
+
+    moments: dict[int, dict[str, Tensor]] = {}
+    for key in [key for key in weights if key.startswith("adam/")]:
+        _, i, name = key.split("/")
+        moments.setdefault(int(i), {})[name] = weights.pop(key)
+    config = upgrade_settings(version, header["config"])
+    checkpoint = Checkpoint(header.get("classes", []), config, header["step"], weights, moments)
+    _upgrade_weights(version, checkpoint)
+    return checkpoint
+
+
+# The migration. What an earlier format lacks is filled in with what that release did.
+
+
+def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
+    settings = dict(settings)
+    if version <= 2:
+        settings |= {"ridge": 1e-8, "shaping": "prizes", "improvement": 0.0}
+    if version <= 3:
+        settings |= {"weight_decay": 0.01}
+        settings["shaping"] = settings["shaping"].replace("nearest", "prizes")
+    return settings
+
+
+def _upgrade_weights(version: int, checkpoint: Checkpoint) -> None:
+    weights = checkpoint.weights
+    A = weights["action_range"].shape[1]
+    if version == 1:  # its actions are continuous, its outcomes know of no end, and its short block sums plain steps
+        short = len(weights["space.gamma"]) - weights["space.basis"].shape[1]
+        weights["choices"] = torch.zeros(0, A)
+        weights["space.can_end"] = torch.tensor(False)
+        weights["space.memory"] = torch.ones(short)
+        weights["space.centre"] = torch.zeros(short)
+        weights["space.weight"] = torch.ones(short)
+    if version <= 3:
+        checkpoint.classes[:] = ["DiSPO" if "space.basis" in weights else "PaperDiSPO", "Config"]
+        weights["grain"] = torch.zeros(A)
+        weights["discrete"] = torch.tensor(len(weights["choices"]) > 0)
