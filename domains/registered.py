@@ -16,12 +16,13 @@ from typing import Any
 import gymnasium as gym
 import mujoco
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 
 from dispo_system.console import install_hint
 from domains import spaces
 from domains.antmaze import goal_reward, goal_scores
 from domains.task import Task
-from transitions import Transitions, state_parts
+from transitions import Transitions
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
@@ -66,10 +67,6 @@ def imported(name: str) -> str:
     if not versions:
         raise ValueError(f"--env {name}: {module} does not register {env_id!r} with gymnasium.register")
     return max(versions, key=lambda spec: spec.version or 0).id
-
-
-def flatten(observation: Any, space: gym.Space | None = None) -> np.ndarray:
-    return np.concatenate([np.ravel(part) for part in state_parts(observation, space)])
 
 
 def _is_plain(value: Any) -> bool:
@@ -123,7 +120,7 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
         low, high = spaces.bounds(states, sort_keys)
     except ValueError as error:
         raise ValueError(f"{name} needs states that are vectors, but {error}") from error
-    join = partial(flatten, space=None if sort_keys else states)
+    join = spaces.flattener(states, sort_keys)
 
     def simulator(**more: Any) -> gym.Env:
         env = gym.wrappers.TransformAction(make(**more), partial(spaces.as_taken, actions), actions)
@@ -139,7 +136,7 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     at_once = 10 if name.startswith(ROBOTICS) else 100  # a kitchen takes 70 MB
     found = Task(name, simulator, limit, reward=None, adapt=adapt, at_once=at_once, drawing=drawing)
     has_goal = isinstance(first, dict) and "desired_goal" in first
-    if has_goal and not np.array_equal(flatten(first["desired_goal"]), flatten(second["desired_goal"])):
+    if has_goal and not data_equivalence(first["desired_goal"], second["desired_goal"]):
         return _with_one_goal(found, first, join)
     return found
 

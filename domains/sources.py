@@ -132,8 +132,8 @@ def misfit(data: Transitions, task: Task) -> str | None:
     if fault:
         return fault
     with task.simulator() as env:
-        if not hasattr(env, "restore"):
-            return None
+        if (fault := spaces.rescaled(data, env, task.name)) or not hasattr(env, "restore"):
+            return fault
         errors = []
         for i in range(0, len(sample), 1 + len(sample) // 50):
             env.restore(sample.observations[i])

@@ -1,12 +1,15 @@
 """Between a simulator's spaces and rows of numbers: convert one to the other, and find rows that cannot belong."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from transitions import state_parts
+import transitions
+from dispo_system.checks import Refusal
 
 DISCRETE = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
 _MARGIN = 0.1  # of a column's range; noise and rounding may carry a true value this far outside it
@@ -15,26 +18,45 @@ _STANDARD = 0.05  # how near to a mean of 0 and a spread of 1 standardised colum
 _STARTS = 10  # of the simulator's, to hold against the data
 
 
-def _limits(space: gym.Space) -> Any:
-    """Return each number's lowest and highest value, as an array (numbers, 2), nested as the space's values are."""
-    if isinstance(space, gym.spaces.Dict):
-        return {name: _limits(part) for name, part in space.items()}
-    if isinstance(space, gym.spaces.Tuple):
-        return tuple(map(_limits, space))
+def _as_boxes(space: gym.Space, sort_keys: bool) -> gym.Space:
+    """Return the space by which Gymnasium's flattening gives the rows that `transitions.load` reads.
+
+    It has no goal and no images, and a discrete part stays one number, where Gymnasium would make it one-hot.
+    """
+    box = partial(gym.spaces.Box, shape=space.shape, dtype=np.float64)
     if isinstance(space, gym.spaces.Box):
-        return np.c_[space.low.ravel(), space.high.ravel()]
-    if isinstance(space, gym.spaces.MultiBinary):
-        return np.tile([0, 1], (gym.spaces.flatdim(space), 1))
+        return box(space.low.astype(np.float64), space.high.astype(np.float64))
     if isinstance(space, gym.spaces.Discrete):
-        return np.c_[space.start, space.start + space.n - 1]
+        return box(space.start, space.start + space.n - 1)
     if isinstance(space, gym.spaces.MultiDiscrete):
-        return np.c_[space.start.ravel(), (space.start + space.nvec - 1).ravel()]
-    raise ValueError(f"{space} is not made of a fixed list of numbers")
+        return box(space.start, space.start + space.nvec - 1)
+    if isinstance(space, gym.spaces.MultiBinary):
+        return box(0, 1)
+    if not isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        raise Refusal(f"{space} is not made of a fixed list of numbers")
+
+    parts: dict[Any, gym.Space] = dict(space.items() if isinstance(space, gym.spaces.Dict) else enumerate(space))
+    kept = []
+    for name in sorted(parts) if sort_keys else parts:
+        if transitions.is_image(str(name), parts[name].shape or ()):
+            warnings.warn(f"images are not read, so the simulator's state lacks {name!r}", stacklevel=1)
+        elif not transitions.is_goal(name, isinstance(parts[name], gym.spaces.Dict), parts):
+            kept.append((name, _as_boxes(parts[name], sort_keys)))
+    return gym.spaces.Dict([(name, part) for name, part in kept if gym.spaces.flatdim(part)])
+
+
+def flattener(space: gym.Space, sort_keys: bool = False) -> Callable[[Any], Any]:
+    """Return the function that turns a value of `space` into a row."""
+    return partial(gym.spaces.flatten, _as_boxes(space, sort_keys))
 
 
 def bounds(space: gym.Space, sort_keys: bool = False) -> np.ndarray:
-    """Return the lowest and the highest value (2, columns) of a row that is drawn from `space`."""
-    return np.concatenate(state_parts(_limits(space), None if sort_keys else space)).T.astype(np.float64)
+    """Return the lowest and the highest value (2, columns) of such a row."""
+    boxes = _as_boxes(space, sort_keys)
+    if not gym.spaces.flatdim(boxes):
+        raise Refusal("it has only images or goals")
+    row: Any = gym.spaces.flatten_space(boxes)
+    return np.array([row.low, row.high])
 
 
 def as_taken(space: gym.Space, action: np.ndarray) -> Any:
@@ -88,3 +110,12 @@ def misfit(states: np.ndarray, actions: np.ndarray, env: gym.Env, name: str) -> 
             advice = "If they were rescaled or renumbered, undo that, or the scores will mean nothing"
             warnings.warn(f"the data's {what} are unlike those of {name}: {doubt}. {advice}", stacklevel=2)
     return None
+
+
+def rescaled(data: transitions.Transitions, env: gym.Env, name: str) -> str | None:
+    """Say so if the data's maker rescales actions, and `env` takes others. Nothing shows whether that was undone."""
+    low, high = bounds(env.action_space)
+    if transitions.RESCALED not in data.notes or (np.all(low == -1) and np.all(high == 1)):
+        return None
+    fault = f"{transitions.RESCALED}, but {name} takes {low.min():g} to {high.max():g}"
+    return f"{fault}; save policy.unscale_action(actions), with 'terminals' in place of 'dones'"

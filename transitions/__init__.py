@@ -1,29 +1,10 @@
-"""The dataset type, and readers that turn people's files into it. Nothing here knows of the method."""
+"""The dataset type, and the reader that turns people's files into it. Start at reader.py."""
 
-from transitions.arrays import assemble, from_arrays
-from transitions.columns import checked
 from transitions.dataset import Transitions
-from transitions.files import check_memory, load, read_hdf5, read_minari, read_npz, what_else
-from transitions.keys import ALIASES, COLUMNS, SIMULATOR_STATE
-from transitions.minari_format import read_env_spec, state_parts
-from transitions.resets import recorded_resets
+from transitions.episodes import is_image, is_goal
+from transitions.files import load
+from transitions.formats import RESCALED
+from transitions.keys import COLUMNS
+from transitions.reader import assemble, from_arrays
 
-
-__all__ = [
-    "ALIASES",
-    "COLUMNS",
-    "SIMULATOR_STATE",
-    "Transitions",
-    "assemble",
-    "check_memory",
-    "checked",
-    "from_arrays",
-    "load",
-    "read_env_spec",
-    "read_hdf5",
-    "read_minari",
-    "read_npz",
-    "recorded_resets",
-    "state_parts",
-    "what_else",
-]
+__all__ = ["COLUMNS", "RESCALED", "Transitions", "assemble", "from_arrays", "is_image", "is_goal", "load"]

@@ -2,10 +2,10 @@
 
 import re
 import warnings
-from functools import cache
 
 COLUMNS = ("observations", "actions", "next_observations", "terminals", "timeouts", "rewards")
-SIMULATOR_STATE = ("infos/qpos", "infos/qvel")
+WIDE = (*COLUMNS[:3], "qpos", "qvel")  # every other column has one number a row
+FLAGS = ("terminals", "timeouts", "dones", "alive", "starts", "lasts", "finals")
 
 # Compared without case, punctuation or a plural s. Where a file has two spellings, the earlier is read.
 _SPELLINGS = {
@@ -17,16 +17,17 @@ _SPELLINGS = {
     "timeouts": "timeouts truncations truncated truncateds truncs TimeLimit.truncated",
     "rewards": "rewards rews",
     "dones": "dones dones_float is_done",  # an end of either kind
-    "alive": "not_dones masks",  # 0 at a true end
+    "alive": "not_dones masks",  # 0 at a termination
     "discounts": "discounts",  # the same, but any other number means alive
     "starts": "episode_starts is_first",
     "lasts": "episode_terminals episode_ends",  # an episode's last step
     "finals": "is_last",  # a row that holds only an episode's last state
     "lengths": "episode_lengths ep_lengths traj_lengths trajectory_lengths",
     "episodes": "episode_ids episode_index episode_idx episodes traj_ids trajectory_ids collector/traj_ids",
+    "valids": "valids",  # this and the next two are one maker's own; see formats.py
+    "qpos": "infos/qpos",
+    "qvel": "infos/qvel",
 }
-ALIASES = {key: name for name, keys in _SPELLINGS.items() for key in keys.split() if key != name}
-FLAGS = ("terminals", "timeouts", "dones", "alive", "starts", "lasts", "finals")
 _NEXT = re.compile(r"^next[/.]")  # TorchRL and LeRobot keep here what a step led to
 _TELLING = re.compile(
     r"done|term|trunc|time_?(out|limit)|reset|mask|discount|episode|traj|next|final|prime|tp1|succ(essor)"
@@ -34,37 +35,24 @@ _TELLING = re.compile(
 )
 
 
-@cache
-def _plain(key: str) -> str:
-    return re.sub(r"[\W_]", "", key.lower()).removesuffix("s")
-
-
 def _word(key: str, name: str) -> str:
-    """Return the part of a key that is held against the spellings of the column `name`."""
-    if name not in COLUMNS[:3]:
+    """Return what is compared of a key, or of a spelling, for the column `name`."""
+    if name not in WIDE:
         key = _NEXT.sub("", key)
     if name in FLAGS or name == "lengths":  # these may lie among the infos
         key = key.rpartition("/")[2]
-    return _plain(key)
+    return re.sub(r"[\W_]", "", key.lower()).removesuffix("s")
 
 
 def choose(keys: list[str]) -> dict[str, str]:
     """Return the key of each column that the file has."""
     chosen: dict[str, str] = {}
     for name, spellings in _SPELLINGS.items():
-        for spelling in spellings.split():
-            found = [key for key in keys if _word(key, name) == _plain(spelling)]
-            if found and name not in chosen:
-                chosen[name] = min(found, key=lambda key: (not _NEXT.match(key), key != spelling, key.count("/")))
-    return chosen | {key: key for key in SIMULATOR_STATE if key in keys}
-
-
-def require(chosen: dict[str, str], keys: list[str]) -> None:
-    missing = [name for name in COLUMNS[:2] if name not in chosen]
-    if missing:
-        found = ", ".join(keys[:20]) + ", ..." * (len(keys) > 20)
-        names = " and no ".join(map(repr, missing))
-        raise ValueError(f"it has no {names}; its keys are: {found or 'none'}. Save the arrays under those names")
+        words = [_word(spelling, name) for spelling in spellings.split()]
+        if found := [key for key in keys if _word(key, name) in words]:
+            ranks = {key: (words.index(_word(key, name)), not _NEXT.match(key), key.count("/")) for key in found}
+            chosen[name] = min(found, key=ranks.__getitem__)
+    return chosen
 
 
 def warn_of_unread(chosen: dict[str, str], keys: list[str]) -> None:
@@ -72,12 +60,7 @@ def warn_of_unread(chosen: dict[str, str], keys: list[str]) -> None:
     read = {_NEXT.sub("", key) for key in chosen.values()}
     known = ("metadata/", *(key + "/" for key in chosen.values()))
     unread = [key for key in keys if _NEXT.sub("", key) not in read and not key.startswith(known)]
-    telling = [key for key in unread if _TELLING.search(_NEXT.sub("", key).lower())]
-    if "next_observations" not in chosen:
-        telling += [key for key in unread if _NEXT.match(key) and key not in telling]
-    if telling:
-        warnings.warn(
-            f"{', '.join(map(repr, telling))} not read; to have ends or successors read, "
-            "save them as 'terminals', 'timeouts' or 'next_observations'",
-            stacklevel=2,
-        )
+    paired = "next_observations" in chosen
+    if telling := [key for key in unread if _TELLING.search((_NEXT.sub("", key) if paired else key).lower())]:
+        advice = "to have ends or successors read, save them as 'terminals', 'timeouts' or 'next_observations'"
+        warnings.warn(f"{', '.join(map(repr, telling))} not read; {advice}", stacklevel=2)

@@ -1,0 +1,94 @@
+"""Where a file says that its episodes end, and how. The states are held against that, and never stand in for it."""
+
+import numpy as np
+
+from dispo_system.checks import Refusal
+from transitions import keys, leaps
+from transitions.layouts import Columns, Piece
+
+_HABIT = 0.9  # a share of the episodes: what a loop does to one it does to all, unless a ring buffer cut it
+
+
+def before(rows: np.ndarray) -> np.ndarray:
+    return np.append(rows[1:], False)
+
+
+def after(rows: np.ndarray) -> np.ndarray:
+    return np.append(False, rows[:-1])
+
+
+def read(c: Columns, pieces: list[Piece]) -> Columns:
+    """Mark the terminations as `ended`, and every end as `over`. Those `stated` are exact, and are never doubted."""
+    flag = {name: np.nan_to_num(c.get(name, np.zeros_like(c["last"]))) != 0 for name in keys.FLAGS}
+    for name in c.keys() & keys.FLAGS:
+        if len(np.unique(c[name][flag[name]])) > 1:
+            raise Refusal(f"the flags read as {name!r} hold other values than 0 and 1")
+    timeouts = flag["timeouts"]
+    if "terminals" in c or "alive" in c:
+        ended = flag["terminals"] if "terminals" in c else c["alive"] == 0
+        is_gymnasiums = any(word in key.lower() for key in pieces[0].keys for word in ("terminat", "is_terminal"))
+        if not is_gymnasiums and timeouts.sum() > 1 and ended[timeouts].all():  # then these are ends of either kind
+            ended = ended & ~timeouts
+    else:
+        ended = flag["dones"] & ~timeouts if "dones" in c else c.get("discounts", np.ones(len(timeouts))) == 0
+    episodes = c.get("episodes", np.zeros(len(timeouts)))
+    over = ended | timeouts | flag["dones"] | before(flag["starts"] | (episodes != np.roll(episodes, 1)))
+    stated = flag["lasts"] | flag["finals"] | (c["last"] & all(piece.is_episode for piece in pieces))
+
+    # A flag that stays set up to a stated end, as one of success does, is a single end.
+    stops = np.flatnonzero(stated | ~before(over))
+    stays_set = stated[stops[np.searchsorted(stops, np.arange(len(over)))]] & ~stated & (ended <= before(ended))
+    return {"ended": ended & ~stays_set, "over": (over & ~stays_set) | stated, "stated": stated}
+
+
+def resets(c: Columns, s_next: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows whose s' is another episode's start, and the rows that come after an end.
+
+    Where a flagged row leads straight on to the next, one of the two is the reset: Gymnasium's vector environments
+    spend the following row on it, and other loops overwrite the flagged row's successor. The leap shows which.
+    """
+    s, ended, over, last = c["observations"], c["ended"], c["over"], c["last"]
+    paired = "next_observations" in c
+    leads_on = ~last & ((s_next == np.roll(s, -1, 0)).all(1) if paired else ~c["stated"])
+    spans = (over | last) & (not paired)
+    idle = after(over & leads_on)
+    if idle.any() and (s_next == s)[idle & ~last].all():  # padding that repeats the last state
+        return spans & ~idle & ~before(idle), idle
+
+    idle = np.zeros_like(over)
+    for kind in (ended, over & ~ended):
+        rows = kind & leads_on
+        if rows.sum() <= _HABIT * (kind & ~last).sum():  # an episode may start where the last one stopped, by chance
+            continue
+        sizes = leaps.sizes(s, s_next, over | after(over) | last)
+        judged = rows if paired else rows & ~before(kind)
+        early, here, late = (leaps.typical(sizes[x & ~last]) for x in (before(judged), judged, after(judged)))
+        if late > max(here, leaps.ORDINARY):
+            idle, spans = idle | after(rows), spans & ~rows
+        elif early > max(here, leaps.ORDINARY):
+            fault = f"the states leap one step before the flags in {leaps.named(rows)}, as in CleanRL's rollouts"
+            raise Refusal(f"{fault}; move 'dones' or 'terminals' back a row, or save them as 'episode_starts'")
+        elif here > leaps.ORDINARY:
+            spans = spans | rows | (kind & last)
+        elif kind is ended and not c["stated"][rows].all() and (paired or (here and rows.sum() > 2 * judged.sum())):
+            fault = f"'terminals' or 'dones' are set in {leaps.named(rows)}, yet the states go on with no reset"
+            raise Refusal(f"{fault}; leave those flags out if they end nothing, or confirm them in 'episode_ends'")
+    return spans & ~idle, idle
+
+
+def check_unflagged(c: Columns, known: np.ndarray) -> None:
+    """In a file with no successors, refuse leaps that may be resets, beside the `known` ones."""
+    s, s_next = c["observations"], np.roll(c["observations"], -1, 0)
+    sizes = leaps.sizes(s, s_next, known)
+    found = (sizes > leaps.LEAP) & ~known
+    flagged = known & ~c["last"]
+    if (c["over"] & ~c["ended"]).any():  # it tells of truncations too, so its leaps are real, unless its flags are off
+        found &= 0 < leaps.typical(sizes[flagged]) < leaps.ORDINARY and 2 * found.sum() >= flagged.sum()
+    elif flagged.any():  # a time limit leads to a start, as a termination does. A collision lands elsewhere.
+        starts = np.nan_to_num(s_next[known & ~before(known)])
+        found &= (np.abs(s_next - starts.mean(0)) <= np.ptp(starts, 0) + np.nan_to_num(s).std(0) / 2).all(1)
+    if found.any():
+        raise Refusal(
+            f"the states leap after {leaps.named(found)}, where no flag marks a reset; "
+            "flag each episode's last row in 'timeouts' or, if these are true steps, save 'next_observations'"
+        )
