@@ -96,6 +96,13 @@ def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
+def upgrade_run(run: dict[str, Any]) -> dict[str, Any]:
+    """Do the same for a run folder's config.json. Format 1 joined the parts of a Dict state in sorted order."""
+    version = run.get("format", 1)
+    upgraded = run | {"format": version, "settings": upgrade_settings(version, run["settings"])}
+    return upgraded | {"sort_keys": True} if version == 1 else upgraded
+
+
 def _upgrade_weights(version: int, checkpoint: Checkpoint) -> None:
     weights = checkpoint.weights
     A = weights["action_range"].shape[1]

@@ -2,8 +2,9 @@
 
 import gymnasium as gym
 
+from dispo_system.checks import Refusal
 from domains import antmaze, arm, hopper, kitchen, ogbench_tasks, registered
-from domains.task import Rewarded, Task
+from domains.task import Task
 
 TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen) for task in domain.TASKS}
 
@@ -23,11 +24,9 @@ def task(name: str) -> Task:
     if registered.exists(name):
         return registered.task(name)
     others = "a Gymnasium id, MODULE:ID for one of your own, an OGBench set such as pointmaze-medium-navigate"
-    raise ValueError(f"unknown --env {name!r}; give {others}, or one of: {', '.join(TASKS)}")
+    raise Refusal(f"unknown --env {name!r}; give {others}, or one of: {', '.join(TASKS)}")
 
 
 def make(name: str) -> gym.Env:
     """Return the task as a Gymnasium environment, with its reward and its time limit."""
-    found = task(name)
-    env = Rewarded(found.simulator(), found.reward) if found.reward else found.simulator()
-    return gym.wrappers.TimeLimit(env, found.steps)
+    return task(name).make()

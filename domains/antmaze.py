@@ -1,6 +1,5 @@
 """Antmaze: D4RL's six tasks, and the paper's ring maze, where the reward prefers one way round."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +8,7 @@ import numpy as np
 from domains import walker
 from domains.ant import Ant, Maze, is_ant, uprightness
 from domains.batch import rollout
-from domains.task import D4RLFile, Reward, Scores, StandIn, Task
-from transitions import Transitions
+from domains.task import D4RLFile, Reward, Scores, StandIn, Task, never_ends
 
 UMAZE = Maze(("#####", "#...#", "###.#", "#g..#", "#####"), goal_cell=(3, 1))
 MEDIUM = Maze(
@@ -85,15 +83,8 @@ def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, se
 
     envs = [Ant(maze) for _ in range(episodes)]
     xy = [maze.centre(rng.choice(maze.cells())) + rng.uniform(-0.5, 0.5, 2) if anywhere else 0 for _ in envs]
-    starts = np.array(
-        [env.reset(seed=int(rng.integers(2**31)), options={"xy": xy[i]})[0] for i, env in enumerate(envs)]
-    )
-    return rollout(envs, policy, starts, steps, label="recording a stand-in").columns()
-
-
-def never_ends(data: Transitions) -> Transitions:
-    """D4RL's terminals mark one goal. They end nothing, and would leak that goal into training."""
-    return replace(data, terminals=np.zeros(len(data), bool))
+    starts = [env.reset(seed=int(rng.integers(2**31)), options={"xy": xy[i]})[0] for i, env in enumerate(envs)]
+    return rollout(envs, policy, np.array(starts), steps, label="recording").columns()
 
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
@@ -101,14 +92,13 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 
-FINE = {"length_scale": 0.2, "features": 384, "components": 48}  # random waves as sharp as the ring's rewards
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"steps": 1300},
     MEDIUM: {"steps": 20_000},
     LARGE: {"gamma": 0.997, "steps": 20_000},
     RING: {"gamma": 0.985, "steps": 4000},
 }
-RECORDING = {UMAZE: (1000, 200), MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
+RECORDING = {MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
     "umaze": "5ef15257771c50ef4d23c7de001750e96c8bb5d9b6a5e4a821dcfb3065fbd130",
     "umaze-diverse": "c771dd63963cd7d9f55f24a6d809064f6b82250a6aeac4c9d13f9a1d06e8c932",

@@ -10,9 +10,9 @@ from typing import Any
 
 import mujoco
 import numpy as np
-from tqdm import tqdm
+from tqdm import trange
 
-from domains.batch import Row, as_columns, in_parallel
+from domains.batch import Row, as_columns
 from domains.simulator import Simulator
 from domains.task import StandIn, Task
 
@@ -184,20 +184,10 @@ def episode(task: str, seed: int) -> list[Row]:
 
 
 def record(task: str, episodes: int = EPISODES) -> dict[str, np.ndarray]:
-    rows: list[Row] = []
-    for first in tqdm(range(0, episodes, 100), "recording a stand-in", unit_scale=100, mininterval=1):
-        rows += sum(in_parallel([partial(episode, task, first + i) for i in range(100)]), [])
-    return as_columns(rows)
+    seeds = trange(episodes, desc="recording", mininterval=1)
+    return as_columns([row for seed in seeds for row in episode(task, seed)])
 
 
-# The paper gives its arm φ(s) = r(s). These settings do that, for whoever wants to compare.
-REWARD_ONLY: dict[str, Any] = {
-    "feature_kind": "fourier",
-    "focus": (DONE,),
-    "features": 0,
-    "short_gamma": 0,
-    "plan_on_focus": False,
-}
 TASKS = [
     Task(
         f"arm-{name}",

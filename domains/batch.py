@@ -1,18 +1,23 @@
-"""Step many Gymnasium environments together, on all cores."""
+"""Step many Gymnasium environments together."""
 
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+import random
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
+import torch
 from tqdm import trange
 
-from dispo_system.threads import side_by_side
+from domains.simulator import Simulator
 
 Policy = Callable[[np.ndarray], np.ndarray]  # states (E, S) -> actions (E, A)
 Row = tuple[np.ndarray, np.ndarray, np.ndarray]  # (s, a, s')
+NO_LIMIT = 10_000  # steps in a world with no time limit, where a poor policy might never stop
 
 
 class Episodes(NamedTuple):
@@ -21,24 +26,17 @@ class Episodes(NamedTuple):
     states: np.ndarray  # (E, T + 1, S)
     actions: np.ndarray  # (E, T, A)
     rewards: np.ndarray  # (E, T)
+    lengths: np.ndarray  # (E,): the steps that each really took
+    terminated: np.ndarray  # (E,): it ended by itself, and not by a time limit
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the episodes as the columns of a plain dataset."""
         s = self.states.astype(np.float32)
-        a = self.actions.astype(np.float32)
         return {
             "observations": np.concatenate(s[:, :-1]),
-            "actions": np.concatenate(a),
+            "actions": np.concatenate(self.actions.astype(np.float32)),
             "next_observations": np.concatenate(s[:, 1:]),
         }
-
-
-def cores() -> int:
-    """Count the cores this process may use; OMP_NUM_THREADS limits them, as it does for torch."""
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    if limit.isdigit():
-        return max(1, int(limit))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
@@ -47,9 +45,26 @@ def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
     return dict(zip(("observations", "actions", "next_observations"), columns, strict=True))
 
 
-def in_parallel(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Return [job() for job in jobs]. Threads are enough, since MuJoCo releases the GIL."""
-    return side_by_side(jobs, cores())
+def cores() -> int:
+    """OMP_NUM_THREADS limits them, as it does for torch."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(limit)) if limit.isdigit() else os.cpu_count() or 1
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed the global generators, which agents and some worlds draw from, and give the caller's back afterwards."""
+    pythons = random.getstate()
+    numpys = np.random.get_state()
+    with torch.random.fork_rng([]):
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        torch.manual_seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(pythons)
+            np.random.set_state(numpys)
 
 
 def rollout(
@@ -59,33 +74,34 @@ def rollout(
     steps: int,
     reward: Callable[[np.ndarray], np.ndarray] | None = None,
     label: str | None = None,
-    watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> Episodes:
-    """Run a policy in environments that stand at `starts`.
-
-    `reward` replaces their own, a `label` shows a progress bar, and `watch` is shown each step's states and rewards.
-    """
-    actions: list[np.ndarray] = []
+    """Run a policy in environments that stand at `starts`. `reward` replaces their own; a `label` shows progress."""
     states = [starts]
+    actions: list[np.ndarray] = []
     rewards = []
-    over = np.zeros(len(envs), bool)
+    lengths = np.zeros(len(envs), int)
+    terminated, truncated = np.zeros((2, len(envs)), bool)
 
     def step(i: int) -> tuple[np.ndarray, float]:
-        if over[i]:
+        if terminated[i] or truncated[i]:
             return states[-1][i], 0.0
-        state, paid, terminated, truncated, _ = envs[i].step(actions[-1][i])
-        over[i] = terminated or truncated
+        state, paid, terminated[i], truncated[i], _ = envs[i].step(actions[-1][i])
         return state, float(paid)
 
-    jobs = [partial(step, i) for i in range(len(envs))]
-    for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
-        actions.append(policy(states[-1]))
-        running = ~over
-        state, paid = map(np.array, zip(*in_parallel(jobs), strict=True))
-        states.append(state)
-        rewards.append(reward(state) * running if reward else paid)
-        if watch:
-            watch(state[running], rewards[-1][running])
-        if over.all():
-            break
-    return Episodes(np.stack(states, 1), np.stack(actions, 1), np.stack(rewards, 1))
+    with ThreadPoolExecutor(cores()) as pool:
+        # Ants are two thirds of the main job, and MuJoCo releases the GIL. Other people's worlds may share state.
+        each: Callable = pool.map if isinstance(envs[0], Simulator) else map
+        for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
+            actions.append(policy(states[-1]))
+            running = ~(terminated | truncated)
+            state, paid = map(np.array, zip(*each(step, range(len(envs))), strict=True))
+            states.append(state)
+            rewards.append(reward(state) * running if reward else paid)
+            lengths += running
+            if (terminated | truncated).all():
+                break
+        else:
+            if steps == NO_LIMIT:
+                cause = f"episodes were stopped after {steps:,} steps"
+                warnings.warn(f"{cause}; give the world a time limit of its own, as max_episode_steps", stacklevel=2)
+    return Episodes(np.stack(states, 1), np.stack(actions, 1), np.stack(rewards, 1), lengths, terminated)

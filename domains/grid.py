@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dispo_system.checks import Refusal
+
 MOVES = np.array([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)])  # (x, y): stay, up, down, left, right
 STAY = 0
 DEFAULT_MAP = "....\n.#.#\n...G"
@@ -25,20 +27,20 @@ class Grid:
         for number, line in lines:
             unknown = [mark for mark in line if mark not in ".#G"]
             if unknown:
-                raise ValueError(f"line {number}: unknown character {unknown[0]!r}; use '.', '#' and 'G'")
+                raise Refusal(f"line {number}: unknown character {unknown[0]!r}; use '.', '#' and 'G'")
             if len(line) != len(lines[0][1]):
-                raise ValueError(f"line {number}: {len(line)} cells, but line {lines[0][0]} has {len(lines[0][1])}")
+                raise Refusal(f"line {number}: {len(line)} cells, but line {lines[0][0]} has {len(lines[0][1])}")
         marks = {(x, y): mark for y, (_, line) in enumerate(lines) for x, mark in enumerate(line) if mark != "#"}
         if not marks:
-            raise ValueError("the map has no free cell")
+            raise Refusal("the map has no free cell")
         if len(marks) > MAX_CELLS:
-            raise ValueError(f"the grid is too large: {len(marks)} free cells, and exact tables suit about 25")
+            raise Refusal(f"the grid is too large: {len(marks)} free cells, and exact tables suit about 25")
         self.shape = (len(lines), len(lines[0][1]))
         self.index = {xy: s for s, xy in enumerate(marks)}
         self.xy = np.array(list(marks))  # (S, 2)
         goals = [self.index[xy] for xy, mark in marks.items() if mark == "G"]
         if len(goals) > 1:
-            raise ValueError(f"the map has {len(goals)} goals; mark at most one 'G'")
+            raise Refusal(f"the map has {len(goals)} goals; mark at most one 'G'")
         self.goal = goals[0] if goals else len(marks) - 1
         self.next = np.array([[self.index.get(tuple(xy + m), s) for m in MOVES] for s, xy in enumerate(self.xy)])
         self.P = np.eye(len(marks))[self.next]  # (S, A, S)
@@ -48,12 +50,12 @@ class Grid:
 
     @classmethod
     def read(cls, path: Path) -> "Grid":
-        raw = path.expanduser().read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows' shell writes
         try:
+            raw = path.expanduser().read_bytes()
+            wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows' shell writes
             return cls(raw.decode("utf-16" if wide else "utf-8-sig", errors="replace"))
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+        except (OSError, Refusal) as error:
+            raise Refusal(f"{path}: {error}") from error
 
     def transitions(self) -> list[Step]:
         """Return every (s, a, s') once: the data of a behaviour that picks its actions at random."""

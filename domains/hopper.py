@@ -71,7 +71,7 @@ def view(states: np.ndarray) -> np.ndarray:
 def record() -> dict[str, np.ndarray]:
     """Train one agent on each task, and keep all that the four went through."""
     pieces: list[dict[str, np.ndarray]] = []
-    with tqdm(total=4 * LEARNING_STEPS, desc="recording a stand-in", mininterval=1) as bar:
+    with tqdm(total=4 * LEARNING_STEPS, desc="recording", mininterval=1) as bar:
         for seed, reward in enumerate(REWARDS.values()):
             torch.manual_seed(seed)
             agent = ppo.ActorCritic(11, 3)

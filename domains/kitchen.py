@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import mujoco
 import numpy as np
-from tqdm import tqdm
+from tqdm import trange
 
-from domains.batch import Row, as_columns, cores, in_parallel
+from domains.batch import Row, as_columns
 from domains.registered import import_robotics
-from domains.task import D4RLFile, StandIn, Task
+from domains.task import D4RLFile, StandIn, Task, never_ends
 from transitions import Transitions
 
 POSITIONS = np.r_[0:9, 18:39]  # of FrankaKitchen's 59 numbers: the arm's joints, then the objects'
@@ -57,11 +57,11 @@ def scores(tasks: tuple[str, ...], states: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def adapt(data: Transitions) -> Transitions:
-    """Take the 30 positions from D4RL's layout (60 columns) or Minari's (59). A demo's end is only a time-out."""
+    """Take the 30 positions from D4RL's layout (60 columns) or Minari's (59)."""
     columns = {60: np.arange(30), 59: POSITIONS}.get(data.observations.shape[1], slice(None))
     s = data.observations[:, columns]
     s_next = data.next_observations[:, columns]
-    return replace(data, observations=s, next_observations=s_next, terminals=np.zeros(len(data), bool))
+    return never_ends(replace(data, observations=s, next_observations=s_next))
 
 
 # A script is a list of waypoints for the gripper, which points at the wall: (x, y, z, roll, fingers open).
@@ -123,9 +123,8 @@ def reach(env: Any, waypoint: tuple[float, ...], rest: np.ndarray) -> tuple[np.n
         velocity = 25 * inverse @ error + (np.eye(7) - inverse @ J) @ (rest - q[:7])
         J = J * np.where(velocity > 0, q[:7] < high - 0.03, q[:7] > low + 0.03)
     grip = (0.04 * waypoint[4] - q[7:9]) * 10
-    return np.r_[velocity / max(1, np.abs(velocity).max()), grip - 0.2 * (1 - waypoint[4])], float(
-        np.linalg.norm(error)
-    )
+    action = np.r_[velocity / max(1, np.abs(velocity).max()), grip - 0.2 * (1 - waypoint[4])]
+    return action, float(np.linalg.norm(error))
 
 
 def demonstrate(env: gym.Env, tasks: list[str], seed: int) -> list[Row]:
@@ -162,14 +161,10 @@ def draw_tasks(rng: np.random.Generator) -> list[str]:
 
 
 def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
-    rows: list[Row] = []
-    envs = [simulator() for _ in range(cores())]
+    env = simulator()
     rng = np.random.default_rng(0)
-    plans = [draw_tasks(rng) for _ in range(demos)]
-    for first in tqdm(range(0, demos, len(envs)), "recording a stand-in", unit_scale=len(envs), mininterval=1):
-        jobs = [partial(demonstrate, env, plans[i], i) for i, env in enumerate(envs, first) if i < demos]
-        rows += sum(in_parallel(jobs), [])
-    return as_columns(rows)
+    seeds = trange(demos, desc="recording", mininterval=1)
+    return as_columns([row for seed in seeds for row in demonstrate(env, draw_tasks(rng), seed)])
 
 
 SETTINGS: dict[str, Any] = {"gamma": 0.995}

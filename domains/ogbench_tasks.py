@@ -1,10 +1,7 @@
 """OGBench (Park et al., 2025): one model serves a set's five goals, from 0/1 rewards, judged by its own environment."""
 
 import re
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -12,10 +9,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dispo_system.console import install_hint
+from dispo_system.checks import Refusal
 from domains import ogbench_data
 from domains.ant import Maze
-from domains.task import StandIn, Task
+from domains.batch import seeded_globals
+from domains.extras import install_hint
+from domains.task import StandIn, Task, never_ends
 
 NAME = re.compile(
     r"(?P<world>(pointmaze|antmaze|humanoidmaze|antsoccer|cube|puzzle)-\w+|scene)"
@@ -30,23 +29,21 @@ _SETS = {  # the worlds, and the kinds of data that OGBench publishes for each
         ("antmaze-giant antsoccer-arena antsoccer-medium", "navigate stitch"),
         ("humanoidmaze-medium humanoidmaze-large humanoidmaze-giant", "navigate stitch"),
         ("cube-single cube-double cube-triple cube-quadruple scene", "play noisy"),
-        ("cube-octuple", "play"),
         ("puzzle-3x3 puzzle-4x4 puzzle-4x5 puzzle-4x6", "play noisy"),
     ]
     for world in worlds.split()
 }
 _idle: dict[str, list[gym.Env]] = {}  # by world; a cube takes over a second to build, so each is used again
-_numpy_lock = threading.Lock()
 
 
 def _check_published(world: str, kind: str) -> None:
     if world not in _SETS:
         family = world.partition("-")[0]
         others = ", ".join(other for other in _SETS if other.startswith(family))
-        raise ValueError(f"OGBench has no set of {world}; it has sets of {others}")
+        raise Refusal(f"OGBench has no set of {world}; it has sets of {others}")
     if kind not in _SETS[world]:
         others = ", ".join(f"{world}-{other}" for other in _SETS[world])
-        raise ValueError(f"OGBench has no set {world}-{kind}; it has {others}")
+        raise Refusal(f"OGBench has no set {world}-{kind}; it has {others}")
 
 
 def _make(world: str) -> gym.Env:
@@ -62,22 +59,9 @@ def _make(world: str) -> gym.Env:
 
             return gym.make(f"{world}-v0", **options)
     except ImportError as error:
-        raise ValueError(f"{world} needs OGBench: {install_hint('ogbench')}") from error
+        raise Refusal(f"{world} needs OGBench: {install_hint('ogbench')}") from error
     except gym.error.UnregisteredEnv as error:
-        raise ValueError(f"OGBench has no environment {world}") from error
-
-
-@contextmanager
-def _drawing_from(own: np.random.RandomState) -> Iterator[None]:
-    """OGBench draws from NumPy's global generator. Within the block, that one stands for `own`."""
-    with _numpy_lock:  # episodes are stepped on several threads
-        callers = np.random.get_state()
-        np.random.set_state(own.get_state())
-        try:
-            yield
-        finally:
-            own.set_state(np.random.get_state())
-            np.random.set_state(callers)
+        raise Refusal(f"OGBench has no environment {world}") from error
 
 
 class _Goal(gym.Wrapper):
@@ -89,24 +73,16 @@ class _Goal(gym.Wrapper):
         self.goal = goal
         self.ends = ends
         self.closed = False
-        self._teleports = world.endswith("teleport")  # no other world draws while it steps
-        self._random: np.random.RandomState | None = None  # until a reset gives a seed
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
-        options = {"task_id": self.goal} | (options or {})
         if seed is not None:
-            self._random = np.random.RandomState(seed % 2**32)
+            np.random.seed(seed % 2**32)  # OGBench draws its starts and its teleports from NumPy's global generator
             self.env.unwrapped.action_space.seed(seed)
-        with self._own_draws():
-            return self.env.reset(seed=seed, options=options)
+        return self.env.reset(seed=seed, options={"task_id": self.goal} | (options or {}))
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
-        with self._own_draws() if self._teleports else nullcontext():
-            state, _, _, truncated, info = self.env.step(action)
+        state, _, _, truncated, info = self.env.step(action)
         return state, float(info["success"]), self.ends and bool(info["success"]), truncated, info
-
-    def _own_draws(self) -> AbstractContextManager:
-        return nullcontext() if self._random is None else _drawing_from(self._random)
 
     def close(self) -> None:
         if not self.closed:
@@ -130,7 +106,7 @@ def _conditions(world: str, width: int) -> list[tuple[slice, float]]:
 
 @cache
 def _goal_state(world: str, goal: int) -> np.ndarray:
-    with _Goal(world, goal, ends=False) as env:
+    with seeded_globals(0), _Goal(world, goal, ends=False) as env:
         _, info = env.reset(seed=0)
     return info["goal"]
 
@@ -190,7 +166,7 @@ def task(name: str, stored: bool = False) -> Task:
         partial(_reward, world, numbers[0]),
         settings=_settings(world),
         stand_in=_stand_in(world, kind),
-        adapt=lambda data: replace(data, terminals=np.zeros(len(data), bool)),
+        adapt=never_ends,
         maze=None if walls is None else Maze(tuple("".join(".#"[mark] for mark in row) for row in walls)),
         ogbench=f"{world}-{kind}-v0.npz",
         at_once=10 if walls is None else 50,

@@ -1,14 +1,13 @@
 """A small PPO (Schulman et al., 2017). It makes the behaviour that stand-in data records; DiSPO never uses it."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from domains.batch import Episodes, in_parallel
+from domains.batch import Episodes
 
 ENVS, HORIZON, EPOCHS, MINIBATCH = 64, 64, 5, 512
 GAE_LAMBDA, CLIP, LEARNING_RATE = 0.92, 0.2, 1.5e-3
@@ -57,7 +56,7 @@ def train(
             for _ in range(HORIZON):
                 actions.append(agent(torch.tensor(view(states[-1])).float()).sample())
                 torques = actions[-1].numpy().clip(-1, 1)
-                results = in_parallel([partial(env.step, a) for env, a in zip(envs, torques, strict=True)])
+                results = [env.step(a) for env, a in zip(envs, torques, strict=True)]
                 states.append(np.array([result[0] for result in results]))
                 outcomes.append([result[1:4] for result in results])
             x, a = torch.tensor(view(np.array(states))).float(), torch.stack(actions)  # (T + 1, E, ·), (T, E, A)
@@ -70,7 +69,8 @@ def train(
                 advantage[t] += gamma * GAE_LAMBDA * alive[t] * advantage[t + 1]
         counted = torch.cat([torch.ones_like(alive[:1]), alive[:-1]])
         improve(agent, optimizer, *(y[counted] for y in (x[:-1], a, old_log_p, advantage, advantage + value[:-1])))
-        yield Episodes(np.stack(states, 1), a.clamp(-1, 1).transpose(0, 1).numpy(), reward.T.numpy())
+        taken = a.clamp(-1, 1).transpose(0, 1).numpy()
+        yield Episodes(np.stack(states, 1), taken, reward.T.numpy(), np.full(ENVS, HORIZON), ~alive[-1].numpy())
         over = (terminated + truncated).any(0)
         state = np.array([env.reset()[0] if over[i] else states[-1][i] for i, env in enumerate(envs)])
 

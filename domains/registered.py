@@ -18,9 +18,11 @@ import mujoco
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from dispo_system.console import install_hint
+from dispo_system.checks import Refusal
 from domains import spaces
 from domains.antmaze import goal_reward, goal_scores
+from domains.batch import NO_LIMIT
+from domains.extras import install_hint
 from domains.task import Task
 from transitions import Transitions
 
@@ -37,10 +39,10 @@ def import_robotics(name: str) -> None:
         with contextlib.redirect_stderr(io.StringIO()):  # it prints a notice about other environments
             import gymnasium_robotics  # noqa: F401
     except ImportError as error:
-        raise ValueError(f"{name} needs Gymnasium-Robotics: {INSTALL}") from error
+        raise Refusal(f"{name} needs Gymnasium-Robotics: {INSTALL}") from error
     version = tuple(int(part) for part in mujoco.__version__.split(".")[:2])
     if version >= (3, 12) and not name.startswith(MAZES):
-        raise ValueError(f"{name} does not run on MuJoCo {mujoco.__version__}: {INSTALL}")
+        raise Refusal(f"{name} does not run on MuJoCo {mujoco.__version__}: {INSTALL}")
 
 
 def exists(name: str) -> bool:
@@ -55,17 +57,19 @@ def imported(name: str) -> str:
     module, _, env_id = name.rpartition(":")
     module = module.removesuffix(".py")
     if not all(word.isidentifier() for word in module.split(".")):
-        raise ValueError(f"--env takes MODULE:ID, with a module's name as `import` takes it, not {name!r}")
+        raise Refusal(f"--env takes MODULE:ID, with a module's name as `import` takes it, not {name!r}")
     if os.getcwd() not in sys.path:  # Python looks beside the script, and the user means here
         sys.path.append(os.getcwd())
     importlib.invalidate_caches()
     try:
         importlib.import_module(module)
-    except Exception as error:
-        raise ValueError(f"--env {name}: importing {module} raised {type(error).__name__}: {error}") from error
+    except ModuleNotFoundError as error:
+        if not f"{module}.".startswith(f"{error.name}."):  # it was found, and an import of its own failed
+            raise
+        raise Refusal(f"--env {name}: {error}, here or on Python's path") from error
     versions = [spec for spec in gym.registry.values() if env_id in (spec.id, spec.id.rpartition("-v")[0])]
     if not versions:
-        raise ValueError(f"--env {name}: {module} does not register {env_id!r} with gymnasium.register")
+        raise Refusal(f"--env {name}: {module} does not register {env_id!r} with gymnasium.register")
     return max(versions, key=lambda spec: spec.version or 0).id
 
 
@@ -92,53 +96,62 @@ def _options(name: str, kwargs: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
+def as_rows(env: gym.Env, name: str, sort_keys: bool = False) -> gym.Env:
+    """Have an environment give its states, and take its actions, as the rows of numbers that a dataset holds."""
+    actions = env.action_space
+    if not isinstance(actions, gym.spaces.Box | spaces.DISCRETE):
+        raise Refusal(f"{name} needs Box or discrete actions, but has {actions}")
+    try:
+        low, high = spaces.bounds(env.observation_space, sort_keys)
+    except ValueError as error:
+        raise Refusal(f"{name} needs states that are vectors, but {error}") from error
+    join = spaces.flattener(env.observation_space, sort_keys)
+    env = gym.wrappers.TransformAction(env, partial(spaces.as_taken, actions), actions)
+    return gym.wrappers.TransformObservation(env, join, gym.spaces.Box(low, high, dtype=np.float64))
+
+
 def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = None, sort_keys: bool = False) -> Task:
     """`sort_keys` joins a Dict state's parts in sorted order, and not in the order that the simulator gives them."""
     if not exists(name):
-        raise ValueError(f"{name!r} is not in Gymnasium's registry; for one of your own, give --env MODULE:ID")
+        raise Refusal(f"{name!r} is not in Gymnasium's registry; for one of your own, give --env MODULE:ID")
     options = _options(name, kwargs or {})
     if name.startswith(MAZES):
         options |= {"continuing_task": True, "reset_target": False}
-    limit = gym.spec(name).max_episode_steps or 1000
-    if isinstance(steps, int) and steps > 0:
-        limit = steps
+    spec = gym.spec(name)
+    limit = steps if isinstance(steps, int) and steps > 0 else spec.max_episode_steps
+    own = not getattr(spec.entry_point, "__module__", str(spec.entry_point)).startswith("gymnasium")
 
     def make(**more: Any) -> gym.Env:
         try:
             return gym.make(name, max_episode_steps=limit, **options, **more)
-        except (gym.error.Error, ImportError, TypeError) as error:
-            raise ValueError(f"{name} could not be made: {error}") from error
+        except (gym.error.Error, ImportError, TypeError) as error:  # a missing package, or a stored argument
+            if own:
+                raise
+            raise Refusal(f"{name} could not be made: {error}") from error
 
     with make() as env:
         first, second = (deepcopy(env.reset(seed=seed)[0]) for seed in range(2))
-        states = env.observation_space
-        actions = env.action_space
         can_draw = "rgb_array" in env.metadata.get("render_modes", ())
-    if not isinstance(actions, gym.spaces.Box | spaces.DISCRETE):
-        raise ValueError(f"{name} needs Box or discrete actions, but has {actions}")
-    try:
-        low, high = spaces.bounds(states, sort_keys)
-    except ValueError as error:
-        raise ValueError(f"{name} needs states that are vectors, but {error}") from error
-    join = spaces.flattener(states, sort_keys)
+        as_rows(env, name, sort_keys)  # spaces that cannot serve are refused now
+    actions = env.action_space
+    join = spaces.flattener(env.observation_space, sort_keys)
 
     def simulator(**more: Any) -> gym.Env:
-        env = gym.wrappers.TransformAction(make(**more), partial(spaces.as_taken, actions), actions)
-        return gym.wrappers.TransformObservation(env, join, gym.spaces.Box(low, high, dtype=np.float64))
+        return as_rows(make(**more), name, sort_keys)
 
     def adapt(data: Transitions) -> Transitions:
         return replace(data, discrete=data.discrete or isinstance(actions, spaces.DISCRETE))
 
-    drawing = partial(simulator, render_mode="rgb_array") if can_draw else None
+    found = Task(name, simulator, limit or NO_LIMIT, reward=None, adapt=adapt, own=own)
     if name.startswith(MAZES):  # one goal for all episodes, since a reward is a function of the state
         goal = first["desired_goal"]
-        return Task(name, simulator, limit, goal_reward(goal), goal_scores(goal, ant=False, radius=_MAZE_RADIUS))
-    at_once = 10 if name.startswith(ROBOTICS) else 100  # a kitchen takes 70 MB
-    found = Task(name, simulator, limit, reward=None, adapt=adapt, at_once=at_once, drawing=drawing)
+        return replace(found, reward=goal_reward(goal), scores=goal_scores(goal, ant=False, radius=_MAZE_RADIUS))
+    if name.startswith(ROBOTICS):
+        found = replace(found, at_once=10)  # a kitchen takes 70 MB
     has_goal = isinstance(first, dict) and "desired_goal" in first
     if has_goal and not data_equivalence(first["desired_goal"], second["desired_goal"]):
         return _with_one_goal(found, first, join)
-    return found
+    return replace(found, drawing=partial(simulator, render_mode="rgb_array") if can_draw else None)
 
 
 def _with_one_goal(task: Task, first: dict[str, Any], join: Callable[[Any], np.ndarray]) -> Task:
@@ -155,7 +168,7 @@ def _with_one_goal(task: Task, first: dict[str, Any], join: Callable[[Any], np.n
     def reward(states: np.ndarray) -> np.ndarray:
         return np.array([env.compute_reward(state[achieved], goal, {}) for state in states], np.float64)
 
-    return replace(task, reward=reward, drawing=None)  # the simulator would draw another goal
+    return replace(task, reward=reward)
 
 
 def checked_spec(spec: dict[str, Any], states: np.ndarray) -> dict[str, Any]:
@@ -173,4 +186,4 @@ def checked_spec(spec: dict[str, Any], states: np.ndarray) -> dict[str, Any]:
             j = np.floor(walls.shape[1] / 2 + states[:, 0] / size).astype(int).clip(0, walls.shape[1] - 1)
             if walls[i, j].mean() < 0.002:
                 return spec | {"kwargs": spec["kwargs"] | {"maze_map": candidate}}
-    raise ValueError(f"its states lie in the walls of the maze that its metadata gives for {spec['id']}")
+    raise Refusal(f"its states lie in the walls of the maze that its metadata gives for {spec['id']}")

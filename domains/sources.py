@@ -3,6 +3,8 @@
 import os
 import re
 import socket
+import tempfile
+import zipfile
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +14,8 @@ import torch
 
 import domains
 import transitions
-from dispo_system.checkpoints import FORMAT
-from dispo_system.files import atomic, check_writable
+from dispo_system.checkpoints import FORMAT, atomic
+from dispo_system.checks import Refusal
 from domains import ogbench_tasks, random_actions, registered, spaces
 from domains.task import D4RLFile, StandIn, Task
 from transitions import Transitions
@@ -25,6 +27,7 @@ ADDRESSES = (
 OGBENCH_ADDRESS = "https://rail.eecs.berkeley.edu/datasets/ogbench/{name}"
 STALL_SECONDS = 30.0
 REPLAY_TOLERANCE = 0.02  # real D4RL rows replay to 1e-4 or better; another ant's are off by more than 1
+_IN_WALLS = 0.02  # the share of states that may be, for an ant now and then climbs one
 
 
 class Source(NamedTuple):
@@ -37,7 +40,7 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
     if dataset is not None:
         return Source(dataset, f"file {dataset.resolve().name}")
     if task is None:
-        raise ValueError("give --env NAME, --dataset PATH or --load DIR")
+        raise Refusal("give --env NAME, --dataset PATH or --load DIR")
     if task.d4rl is not None:
         path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets").expanduser() / task.d4rl.name
         if download and not path.exists():
@@ -51,20 +54,41 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
         if path.exists():
             return Source(path, f"OGBench {path.name}")
         if task.stand_in is None:
-            raise ValueError(f"{task.name} cannot be recorded here; give --download, or put its file at {path}")
+            raise Refusal(f"{task.name} cannot be recorded here; give --download, or put its file at {path}")
     if download:
-        raise ValueError(f"{task.name} has no data to download; give --dataset PATH, or leave --download out")
+        raise Refusal(f"{task.name} has no data to download; give --dataset PATH, or leave --download out")
     if task.stand_in is None:
         print(f"No --dataset was given, so the data is a recording of random actions in {task.name}")
         return Source(recorded(random_actions.stand_in(task)), "random actions")
     return Source(recorded(task.stand_in), f"stand-in {task.stand_in.name}")
 
 
+def check_writable(folder: Path) -> None:
+    """Fail now, and not after the work, if `folder` cannot be made or written to."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise Refusal(f"{folder}: cannot write there ({error.strerror})") from error
+
+
+def _is_whole(archive: Path) -> bool:
+    try:
+        with zipfile.ZipFile(archive) as file:
+            return file.testzip() is None
+    except (OSError, EOFError, zipfile.BadZipFile):
+        return False
+
+
+def _cached(name: str) -> Path:
+    name = re.sub(r"[ '/:]+", "-", name)
+    return Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{name}.npz"
+
+
 def recorded(stand_in: StandIn) -> Path:
-    """Record a stand-in once. Two runs that race each write a whole file of their own, and one of them stays."""
-    name = re.sub(r"[ '/:]+", "-", stand_in.name)
-    path = Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{name}.npz"
-    if not path.exists():
+    """Record unless the cache has it whole. Two runs that race each write a file of their own, and one stays."""
+    path = _cached(stand_in.name)
+    if not _is_whole(path):
         check_writable(path.parent)
         columns: dict[str, Any] = stand_in.record()
         with atomic(path) as partial:
@@ -72,10 +96,17 @@ def recorded(stand_in: StandIn) -> Path:
     return path
 
 
+def earlier_recording(task: Task, digest: str) -> Transitions | None:
+    """Find in the cache the recording of this task that a stored run was trained on, whatever it was named then."""
+    pattern = _cached(f"*{task.name}*")
+    recordings = (task.adapt(transitions.load(x)) for x in pattern.parent.glob(pattern.name) if _is_whole(x))
+    return next((data for data in recordings if data.digest == digest), None)
+
+
 def fetch(file: D4RLFile, path: Path) -> None:
     urls = [address.format(folder=file.folder, name=file.name) for address in ADDRESSES]
     if file.sha256 is None:
-        raise ValueError(f"{file.name} has no published checksum; fetch {urls[0]} by hand and put it at {path}")
+        raise Refusal(f"{file.name} has no published checksum; fetch {urls[0]} by hand and put it at {path}")
     _download(urls, path, file.sha256)
 
 
@@ -89,40 +120,30 @@ def _download(urls: list[str], path: Path, sha256: str | None) -> None:
             try:
                 with atomic(path) as partial:
                     torch.hub.download_url_to_file(url, str(partial), hash_prefix=sha256)
-                    if sha256 is None:
-                        transitions.load(partial)
+                    if sha256 is None and not _is_whole(partial):
+                        raise Refusal("the archive is cut short or altered")
                 return
-            except (OSError, HTTPException) as error:
+            except (Refusal, HTTPException, RuntimeError) as error:  # the last is torch's, for a wrong hash
                 failures.append(f"{url}: {error.__cause__ or error}")
-            except (RuntimeError, ValueError):
-                failures.append(f"{url}: cut short or altered, for its checksum is wrong")
     finally:
         socket.setdefaulttimeout(timeout)
-    raise OSError(f"the download failed ({'; '.join(failures)}). Fetch the file by hand and put it at {path}")
-
-
-def wrong_world(states: np.ndarray, action_dim: int, task: Task) -> str | None:
-    """Say why these states cannot be the task's, if so."""
-    with task.simulator() as env:
-        S = np.prod(env.observation_space.shape or (), dtype=int)
-        A = np.prod(env.action_space.shape or (), dtype=int)
-    if (states.shape[1], action_dim) != (S, A):
-        found = f"its states have {states.shape[1]} columns and its actions {action_dim}"
-        return f"wrong width: {found}, but {task.name} has {S} and {A}"
-    if task.maze is not None:
-        free = task.maze.cells()
-        share = np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])
-        if share > 0.02:
-            return f"it comes from another maze: {share:.0%} of its states are in or beyond the walls of {task.name}"
-    return None
+    raise Refusal(f"the download failed ({'; '.join(failures)}). Fetch the file by hand and put it at {path}")
 
 
 def wrong_spaces(states: np.ndarray, actions: np.ndarray, task: Task) -> str | None:
-    """Do the same, and also hold the values of some states and actions against the simulator's spaces."""
-    fault = wrong_world(states, actions.shape[1], task)
+    """Say why these states and actions cannot be the task's, if so."""
     with task.simulator() as env:
-        fault = fault or spaces.misfit(states, actions, env, task.name)
-    return fault
+        S = np.prod(env.observation_space.shape or (), dtype=int)
+        A = np.prod(env.action_space.shape or (), dtype=int)
+        if (states.shape[1], actions.shape[1]) != (S, A):
+            found = f"its states have {states.shape[1]} columns and its actions {actions.shape[1]}"
+            return f"wrong width: {found}, but {task.name} has {S} and {A}"
+        if task.maze is not None:
+            free = task.maze.cells()
+            share = np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])
+            if share > _IN_WALLS:
+                return f"it comes from another maze: {share:.0%} of its states are in the walls of {task.name}"
+        return spaces.misfit(states, actions, env, task.name)
 
 
 def misfit(data: Transitions, task: Task) -> str | None:
@@ -146,15 +167,13 @@ def misfit(data: Transitions, task: Task) -> str | None:
 def task_of(run: dict[str, Any]) -> Task | None:
     """Return the task that a run folder's config.json describes."""
     spec = run.get("env_spec")
-    sort_keys = run.get("format", 1) == 1  # those runs were trained on a Dict state's parts in sorted order
+    sort_keys = run.get("sort_keys", False)
     if spec:
         return registered.task(spec["id"], spec["kwargs"], spec["steps"], sort_keys)
-    if run["env"] and sort_keys and registered.exists(run["env"]):
-        return registered.task(run["env"], sort_keys=True)
     if not run["env"]:
         return None
-    if ":" in run["env"]:  # a file never gets a module imported
-        return registered.task(run["env"])
+    if ":" in run["env"] or (sort_keys and registered.exists(run["env"])):  # a file never gets a module imported
+        return registered.task(run["env"], sort_keys=sort_keys)
     if ogbench_tasks.NAME.fullmatch(run["env"]):
         return ogbench_tasks.task(run["env"], stored=True)
     return domains.task(run["env"])
@@ -166,16 +185,14 @@ def _recorded_in(spec: dict[str, Any], data: Transitions) -> tuple[Task, dict[st
     task = registered.task(spec["id"], spec["kwargs"], spec["steps"])
     fault = misfit(data, task)
     if fault:
-        raise ValueError(f"the data does not fit {task.name} without wrappers: {fault}" if spec["wrappers"] else fault)
+        raise Refusal(f"the data does not fit {task.name} without wrappers: {fault}" if spec["wrappers"] else fault)
     return task, spec
 
 
-def resolve(
-    env: str | None, dataset: Path | list[Path] | None, download: bool = False
-) -> tuple[Transitions, Task | None, dict]:
+def resolve(env: str | None, datasets: list[Path], download: bool = False) -> tuple[Transitions, Task | None, dict]:
     """Return the data, the task whose simulator it fits, and a description of both from which `task_of` works."""
     task = domains.task(env) if env else None
-    found = [find(task, path, download) for path in (dataset if isinstance(dataset, list) else [dataset])]
+    found = [find(task, path, download) for path in datasets] or [find(task, None, download)]
     where = ", ".join(str(source.path) for source in found)
     data = transitions.load([source.path for source in found])
     spec = data.env_spec  # a Minari dataset names its own simulator
@@ -189,14 +206,14 @@ def resolve(
             task, spec = _recorded_in(spec, data)
             data = task.adapt(data)
             print(f"{where} was recorded in {spec['id']}, so that is used" + (f" ({fault})" if fault else ""))
-        except ValueError as error:
+        except Refusal as error:
             if task is not None and (fault or not spec["wrappers"]):
                 cause = f"{fault}. " if fault else ""
-                raise ValueError(f"{where}: {cause}It was recorded in {spec['id']}; {error}") from error
+                raise Refusal(f"{where}: {cause}It was recorded in {spec['id']}; {error}") from error
             task = None
             print(f"Training without a simulator, since {error}")
     elif fault:
-        raise ValueError(f"{where}: {fault}")
+        raise Refusal(f"{where}: {fault}")
     origin = {
         "format": FORMAT,
         "env": task and task.name,

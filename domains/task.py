@@ -1,7 +1,7 @@
 """What a domain file hands over for each `--env` name."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -47,6 +47,17 @@ class Task:
     gallery: Mapping[str, Reward] = field(default_factory=dict)  # other rewards, for the run's picture
     at_once: int = 100  # how many simulators may be open together
     drawing: Callable[[], gym.Env] | None = None  # the simulator again, with a `render()` that returns an image
+    own: bool = False  # the simulator is the user's code, so its errors keep their tracebacks
+
+    def make(self) -> gym.Env:
+        """Return the simulator with this reward and this time limit."""
+        env = Rewarded(self.simulator(), self.reward) if self.reward else self.simulator()
+        return gym.wrappers.TimeLimit(env, self.steps)
+
+
+def never_ends(data: Transitions) -> Transitions:
+    """A benchmark's terminals mark one goal, or a demo's last row. They end nothing, and would leak that goal."""
+    return replace(data, terminals=np.zeros(len(data), bool))
 
 
 class Rewarded(gym.Wrapper):

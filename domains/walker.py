@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from dispo_system.threads import one_thread_each
 from domains import ppo
 from domains.ant import Ant, Maze, uprightness
 from domains.batch import Policy
@@ -30,16 +29,9 @@ def view(x: np.ndarray) -> np.ndarray:
     joints = 2 * (x[..., 7:15] - 0.87 * np.array([0, 1, 0, -1, 0, -1, 0, 1]))  # about the middle of their ranges
     up = own(np.array([0.0, 0.0, 1.0]))
     height = 5 * (x[..., 2:3] - 0.6)
-    parts = [
-        2 * own(heading)[..., :2],
-        2 * up,
-        height,
-        joints,
-        own(x[..., 15:18]),
-        x[..., 18:21] / 2,
-        x[..., 21:29] / 3,
-    ]
-    return np.concatenate(parts, -1)
+    pose = [2 * own(heading)[..., :2], 2 * up, height, joints]
+    speeds = [own(x[..., 15:18]), x[..., 18:21] / 2, x[..., 21:29] / 3]
+    return np.concatenate(pose + speeds, -1)
 
 
 class FollowHeading(gym.Wrapper):
@@ -61,10 +53,8 @@ class FollowHeading(gym.Wrapper):
         state, _, _, truncated, info = self.env.step(action)
         vx, vy = (state[:2] - self.xy) / 0.1
         self.xy = state[:2]
-        along, across = (
-            vx * np.cos(self.angle) + vy * np.sin(self.angle),
-            vy * np.cos(self.angle) - vx * np.sin(self.angle),
-        )
+        along = vx * np.cos(self.angle) + vy * np.sin(self.angle)
+        across = vy * np.cos(self.angle) - vx * np.sin(self.angle)
         up = uprightness(state)
         if self.np_random.random() < 0.025:
             self.angle += self.np_random.normal(0, 1.5)
@@ -76,11 +66,12 @@ def load() -> Policy:
     """Return the shipped walker's mean action, as a function of (state, unit heading)."""
     net = ppo.mlp(28, 8).requires_grad_(False)
     net.load_state_dict({name: torch.tensor(array) for name, array in np.load(WEIGHTS).items()})
-    return one_thread_each()(lambda x: net(torch.tensor(view(x)).float()).numpy().clip(-1, 1))
+    return lambda x: net(torch.tensor(view(x)).float()).numpy().clip(-1, 1)
 
 
 def main() -> None:
     print(f"This takes about 25 minutes of one core, and then replaces {WEIGHTS.name}.", flush=True)
+    torch.set_num_threads(1)
     torch.manual_seed(0)
     agent = ppo.ActorCritic(28, 8)
     with tqdm(total=STEPS, desc="walker", mininterval=5) as bar:
