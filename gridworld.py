@@ -20,9 +20,10 @@ from tqdm import tqdm
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_runs import grid_plots
-from dispo_system import console, files
+from dispo_runs import console, grid_plots
+from dispo_system.checks import Refusal
 from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
+from domains.sources import check_writable
 from features import PoorFitWarning
 
 GAMMA = 0.8
@@ -77,12 +78,12 @@ def choose_horizon(grid: Grid) -> int:
     crossing = len(grid.longest_way())
     neighbours = grid.P.max(1)
     if crossing < 4:
-        raise ValueError("the grid is too small: the checks need two cells that are three steps apart")
+        raise Refusal("the grid is too small: the checks need two cells that are three steps apart")
     for horizon in range(crossing + 3, crossing - 1, -1):
         outcomes = np.linalg.matrix_power(neighbours, horizon - 1).sum()  # one for each path
         if outcomes * len(grid) <= MAX_NUMBERS:
             return horizon
-    raise ValueError(f"the grid is too large: crossing it makes {outcomes:.0e} outcomes; try fewer cells or more walls")
+    raise Refusal(f"the grid is too large: crossing it makes {outcomes:.0e} outcomes; try fewer cells or more walls")
 
 
 class Check(NamedTuple):
@@ -304,19 +305,18 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("runs/gridworld"), help="folder for the figures")
     parser.add_argument("--seed", type=int, default=0, help="for the random rewards and the training")
     parser.add_argument("--exact-only", action="store_true", help="skip training the diffusion agent")
-    console.prepare()
-    args = parser.parse_args()
-    args.out = args.out.expanduser()
-    try:
-        grid = Grid.read(args.map) if args.map else Grid()
-        if args.goal and tuple(args.goal) not in grid.index:
-            raise ValueError(f"--goal {args.goal[0]} {args.goal[1]} is a wall or off the map")
-        horizon = choose_horizon(grid)
-        rng = np.random.default_rng(args.seed)
-        files.check_writable(args.out)
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
+    return console.exit_code(lambda: check_all(parser.parse_args()))
 
+
+def check_all(args: argparse.Namespace) -> int:
+    grid = Grid.read(args.map) if args.map else Grid()
+    if args.goal and tuple(args.goal) not in grid.index:
+        raise Refusal(f"--goal {args.goal[0]} {args.goal[1]} is a wall or off the map")
+    horizon = choose_horizon(grid)
+    config = replace(BRIDGE, seed=args.seed)
+    check_writable(args.out.expanduser())
+
+    rng = np.random.default_rng(args.seed)
     some = thin_out(grid, rng)
     tables, fewer = (build(data, len(grid), GAMMA, horizon) for data in (grid.transitions(), some))
     print(f"{len(grid)} cells, γ = {GAMMA}, horizon {horizon}: {sum(len(o.p) for o in tables[-1].values()):,} outcomes")
@@ -345,12 +345,12 @@ def main() -> int:
         "shooting": grid_plots.shooting(**shot.drawing),
     }
     if not args.exact_only:
-        checks.append(bridge(grid, replace(BRIDGE, seed=args.seed)))
+        checks.append(bridge(grid, config))
         figures["bridge"] = grid_plots.bridge(grid, **checks[-1].drawing)
 
     for check in checks:
         print(f"{check.name:18}{'held' if check.held else 'FAILED':8}{check.found}")
-    grid_plots.save_and_show(figures, args.out)
+    grid_plots.save_and_show(figures, args.out.expanduser())
     return 0 if all(check.held for check in checks) else 1
 
 

@@ -1,5 +1,1 @@
-"""All that a run leaves behind: its folder, its evaluation, its report and its pictures."""
-
-from dispo_legacy.names import former_module
-
-format1 = former_module("dispo_runs.format1")
+"""What the scripts need around an agent: run folders, labelled states, evaluation, reports and pictures."""

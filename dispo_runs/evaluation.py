@@ -1,141 +1,125 @@
-"""Score a policy on a task, and learn a task's w online."""
+"""Score a policy on a task, or an agent in any Gymnasium environment."""
 
-import warnings
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
-import torch
-from tqdm import trange
+from tqdm import tqdm, trange
 
 from dispo import PaperDiSPO
-from domains import spaces
-from domains.batch import Episodes, Policy, rollout
+from domains import registered, spaces
+from domains.batch import NO_LIMIT, Episodes, Policy, rollout, seeded_globals
 from domains.task import Task
-from features import PoorFitWarning
 
-ONLINE_RIDGE = 1e-4  # early states cover a corner of the world, and a loose fit guesses better beyond it
+_ONLINE_STEPS = 10_000  # at most; nine tenths follow w, which is some episodes even of a maze
+_ONLINE_EPISODES = 50  # fewer steps do where episodes are short
+_HORIZONS = 3  # of 1 / (1 - γ) steps each, which hold 95% of a discounted return
 
 
-def _start(seed: int, episode: int) -> int:
-    return 100_000 * (seed + 1) + episode
+class Scores(NamedTuple):
+    """One number for each episode."""
+
+    returns: np.ndarray
+    lengths: np.ndarray
+    terminated: np.ndarray  # it ended by itself, and not by a time limit
+
+
+def evaluate(agent: PaperDiSPO, w: np.ndarray, env: gym.Env, episodes: int = 10, seed: int = 0) -> Scores:
+    """Let the agent pursue w in `env`, and add up the environment's own rewards."""
+    steps = env.get_wrapper_attr("_max_episode_steps") if env.has_wrapper_attr("_max_episode_steps") else NO_LIMIT
+    env = registered.as_rows(env, str(env.unwrapped))
+    scores = []
+    with seeded_globals(seed):
+        for i in trange(episodes, desc="evaluating", delay=2):
+            played = rollout([env], partial(agent.act, w=w), start(env, seed, i)[None], steps)
+            scores.append((played.rewards.sum(), played.lengths[0], played.terminated[0]))
+    return Scores(*map(np.array, zip(*scores, strict=True)))
+
+
+def start(env: gym.Env, seed: int, episode: int) -> np.ndarray:
+    """A seed gives every policy the same starts, and none that a recording had."""
+    return np.array(env.reset(seed=100_000 * (seed + 1) + episode)[0])
 
 
 def run(task: Task, policy: Policy, episodes: int, seed: int = 0, label: str | None = None) -> Episodes:
-    """Run the episodes side by side. A seed gives every policy the same starts."""
-    torch.manual_seed(seed)
-    reward = None if task.judged else task.reward
+    """Run a task's episodes side by side, which is far faster than one by one."""
     batches = []
-    for first in range(0, episodes, task.at_once):
-        envs = [task.simulator() for _ in range(min(task.at_once, episodes - first))]
-        starts = np.array([env.reset(seed=_start(seed, i))[0] for i, env in enumerate(envs, first)])
-        batches.append(rollout(envs, policy, starts, task.steps, reward, label))
-        for env in envs:
-            env.close()
-    return join(batches)
+    with seeded_globals(seed):
+        for first in range(0, episodes, task.at_once):
+            envs = [task.simulator() for _ in range(min(task.at_once, episodes - first))]
+            starts = np.array([start(env, seed, i) for i, env in enumerate(envs, first)])
+            batches.append(rollout(envs, policy, starts, task.steps, None if task.judged else task.reward, label))
+            for env in envs:
+                env.close()
+    return Episodes.join(batches)
 
 
-def join(batches: list[Episodes]) -> Episodes:
-    """Put episodes together. The shorter ones repeat their last state, at no reward."""
-    steps = max(batch.rewards.shape[1] for batch in batches)
-
-    def pad(x: np.ndarray, length: int, mode: Any) -> np.ndarray:
-        return np.pad(x, [(0, 0), (0, length - x.shape[1])] + [(0, 0)] * (x.ndim - 2), mode)
-
-    return Episodes(
-        np.concatenate([pad(batch.states, steps + 1, "edge") for batch in batches]),
-        np.concatenate([pad(batch.actions, steps, "edge") for batch in batches]),
-        np.concatenate([pad(batch.rewards, steps, "constant") for batch in batches]),
-    )
-
-
-def summary(task: Task, episodes: Episodes) -> dict[str, Any]:
-    returns = episodes.rewards.sum(1)
-    scores = {"success": returns > 0} if task.judged else task.scores(episodes.states)
-    rates = {f"{name}_rate": float(np.mean(score)) for name, score in scores.items()}
-    spread = {"episodes": len(returns), "return_mean": float(returns.mean()), "return_std": float(returns.std())}
-    return spread | {"success_rate": None} | rates
+def summary(task: Task, played: Episodes) -> dict[str, Any]:
+    returns = played.rewards.sum(1)
+    scores = {"success": returns > 0} if task.judged else task.scores(played.states)
+    return {
+        "episodes": len(returns),
+        "return_mean": float(returns.mean()),
+        "return_std": float(returns.std()),
+        "length_mean": float(played.lengths.mean()),
+        "terminated_rate": float(played.terminated.mean()),
+    } | {f"{name}_rate": float(np.mean(score)) for name, score in scores.items()}
 
 
 def stand_still(task: Task) -> Policy:
     """Return the policy whose action is zero, or the nearest to zero that there is."""
     with task.simulator() as env:
         zero = spaces.as_taken(env.action_space, np.clip(0, *spaces.bounds(env.action_space)))
-    return lambda states: np.tile(zero, (len(states), 1))
+    return lambda states: np.array([zero] * len(states))
 
 
 def at_random(task: Task, seed: int = 0) -> Policy:
     with task.simulator() as env:
-        space = env.action_space
-    space.seed(seed)
-    return lambda states: np.array([space.sample() for _ in states])
+        env.action_space.seed(seed)
+    return lambda states: np.array([env.action_space.sample() for _ in states])
 
 
-def replay(task: Task, actions: np.ndarray, seed: int, every: int) -> list[np.ndarray]:
-    """Take the `actions` of `run`'s first episode again, and have the simulator draw every so many steps."""
-    assert task.drawing is not None
-    with task.drawing() as env:
-        env.reset(seed=_start(seed, 0))
-        images = [np.array(env.render())]
-        for t, action in enumerate(actions, 1):
-            over = any(env.step(action)[2:4])
-            if t % every == 0 or over:
-                images.append(np.array(env.render()))
-            if over:
-                break
-    return images
+def learn_online(agent: PaperDiSPO, task: Task, seed: int) -> np.ndarray:
+    """Return the w that `agent.adapt_online` finds in the task, by seed and with progress."""
+    steps = min(_ONLINE_STEPS, _ONLINE_EPISODES * task.steps)
+
+    def counted(reward: Any) -> Any:
+        bar.update()
+        return reward
+
+    with seeded_globals(seed), task.make() as env, tqdm(total=steps, desc="online", mininterval=1) as bar:
+        env.reset(seed=seed)
+        env.action_space.seed(seed)
+        return agent.adapt_online(gym.wrappers.TransformReward(env, counted), steps, explore=steps // 10)
 
 
-def is_a_task(agent: PaperDiSPO, rewards: np.ndarray) -> bool:
-    """Say whether these rewards tell outcomes apart. A constant does only where episodes can end."""
-    return bool(np.ptp(rewards) > 0 or (agent.space.can_end and rewards[0] != 0))
+def fitted_reward(agent: PaperDiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
+    return agent.phi(agent.states.new_tensor(states)).cpu().numpy() @ w
 
 
-class OnlineRound(NamedTuple):
-    steps: int  # interactions so far
-    mean_return: float  # of this round's episodes
-    w: np.ndarray | None  # None while every reward met has been the same
-
-
-def adapt_online(
-    agent: PaperDiSPO, task: Task, rounds: int = 8, episodes: int = 4, seed: int = 0
-) -> Iterator[OnlineRound]:
-    """Learn w from the rewards met on the way, with no labelled offline state (the paper's Algorithm 3).
-
-    The first round acts at random, and the second wanders as the data did. From then on the agent follows w, which is
-    refitted every 50 steps to all that has been seen.
-    """
-    torch.manual_seed(seed)
-    rng = np.random.default_rng(seed)
-    low, high = agent.action_range.cpu().numpy()
-    choices = agent.choices.cpu().numpy()
-    envs = [task.simulator() for _ in range(episodes)]
-    indifferent = np.zeros(agent.phi(agent.states[:1]).shape[1])  # under w = 0, any outcome of p(ψ | s) will do
-    w = None
-    states: list[np.ndarray] = []
-    rewards: list[np.ndarray] = []
-
-    def policy(number: int, s: np.ndarray) -> np.ndarray:
-        if number == 0:
-            return rng.choice(choices, len(s)) if len(choices) else rng.uniform(low, high, (len(s), len(low)))
-        return agent.act(s, indifferent if number == 1 or w is None else w)
-
-    def watch(s: np.ndarray, r: np.ndarray) -> None:
-        states.append(s)
-        rewards.append(r)
-        if w is not None and len(states) % 50 == 0:
-            refit()
-
-    def refit() -> None:
-        nonlocal w
-        r = np.concatenate(rewards)
-        if is_a_task(agent, r):
-            with warnings.catch_warnings(action="ignore", category=PoorFitWarning):
-                w = agent.fit_reward(np.concatenate(states), r, ONLINE_RIDGE).w
-
-    for number in trange(rounds, desc="online"):
-        starts = np.array([env.reset(seed=int(rng.integers(2**31)))[0] for env in envs])
-        returns = rollout(envs, partial(policy, number), starts, task.steps, task.reward, watch=watch).rewards.sum(1)
-        refit()
-        yield OnlineRound(sum(map(len, rewards)), float(returns.mean()), w)
+def calibration(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> dict[str, Any]:
+    """Hold `plan(s, w) @ w` against the discounted return that the agent then gets from s."""
+    gamma = agent.config.gamma
+    with seeded_globals(agent.config.seed):
+        envs: list[Any] = [task.simulator() for _ in range(min(starts, task.at_once))]
+        s = np.array([env.reset(seed=i)[0] for i, env in enumerate(envs)])
+        if hasattr(envs[0], "restore"):  # then it can start from states across the data
+            s = agent.states[: len(envs)].cpu().numpy()
+            for env, state in zip(envs, s, strict=True):
+                env.restore(state)
+        promised = agent.plan(s, w) @ w
+        steps = min(task.steps, round(_HORIZONS / (1 - gamma)))
+        played = rollout(envs, partial(agent.act, w=w), s, steps, task.reward, "checking values")
+    for env in envs:
+        env.close()
+    # A value counts the first state too, which no simulator pays for.
+    rewards = np.c_[task.reward(s) if task.reward else fitted_reward(agent, s, w), played.rewards]
+    last = rewards[np.arange(len(s)), played.lengths] * ~played.terminated  # a truncated episode would go on so
+    realised = rewards @ gamma ** np.arange(rewards.shape[1]) + last * gamma ** (played.lengths + 1) / (1 - gamma)
+    return {
+        "gap": float(np.mean(promised - realised)),
+        "spread": float(realised.std()),
+        "promised": promised.round(4).tolist(),
+        "realised": realised.round(4).tolist(),
+    }

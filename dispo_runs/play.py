@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from matplotlib.animation import FuncAnimation
 from matplotlib.backend_bases import MouseButton, MouseEvent
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from tqdm import trange
@@ -22,9 +21,8 @@ from tqdm import trange
 import domains
 import pretrained
 from dispo import DiSPO
-from dispo_runs import plots
-from dispo_system import console
-from dispo_system.files import atomic
+from dispo_runs import console, plots
+from dispo_system.checks import Refusal
 from domains.antmaze import distance
 
 _ENV = "antmaze-medium-diverse"
@@ -125,7 +123,6 @@ def press(game: Game, button: MouseButton, x: float, y: float) -> None:
 def _film(path: Path) -> None:
     torch.manual_seed(0)
     figure = Figure((4.6, 5), dpi=80)
-    canvas = FigureCanvasAgg(figure)
     game = Game(figure)
     images = []
     for t in trange(_FILM_STEPS, desc="filming"):
@@ -133,10 +130,8 @@ def _film(path: Path) -> None:
             press(game, *_FILM[t])
         game.step()
         if t % _FILM_EVERY == 0:
-            canvas.draw()
-            images.append(np.array(canvas.buffer_rgba())[..., :3])
-    with atomic(path) as partial:
-        plots.animate(partial, images, fps=10)
+            images.append(plots.snapshot(figure))
+    plots.animate(path, images, fps=10)
     print(f"Saved in {path}")
 
 
@@ -146,7 +141,7 @@ def _window() -> None:
     except ImportError:  # a backend was asked for that needs a screen
         figure = Figure()
     if figure.canvas.required_interactive_framework is None:
-        raise OSError("there is no display, or no Tk or Qt to open a window with; --gif FILE needs neither")
+        raise Refusal("there is no display, or no Tk or Qt to open a window with; --gif FILE needs neither")
     game = Game(figure)
     _ = FuncAnimation(figure, game.step, interval=_TICK_MS, blit=True, cache_frame_data=False)  # runs while it is held
     plt.show()

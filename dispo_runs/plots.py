@@ -6,19 +6,22 @@ from typing import Any
 
 import mujoco
 import numpy as np
-from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image  # Matplotlib's own GIF writer
 
-from dispo_system.files import atomic
+from dispo_runs.labels import Aim, Labels
+from dispo_system.checkpoints import atomic
 from domains.ant import CELL, Maze, build_model, is_ant, uprightness
 from domains.batch import Episodes
 
+Shown = tuple[str, Labels, Episodes]  # another task of the same model: its name, its reward, and what was done
 _SHOWN_COLUMNS = 4  # of the state, where there is no maze to draw
 _SHOWN_EPISODES = 5
+_FRAMES = 120
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -39,123 +42,79 @@ def paths(ax: Axes, maze: Maze, data: np.ndarray, states: np.ndarray, title: str
     """Draw episodes (E, T, S) over a sample of the data (N, S)."""
     walls(ax, maze, title)
     ax.scatter(data[:, 0], data[:, 1], s=2, color="0.8", lw=0, label="data")
-    ax.add_collection(
-        LineCollection(list(states[..., :2]), lw=0.6, alpha=max(0.25, len(states) ** -0.4), label="paths")
-    )
+    faint = max(0.25, len(states) ** -0.4)
+    ax.add_collection(LineCollection(list(states[..., :2]), lw=0.6, alpha=faint, label="paths"))
     flipped = uprightness(states[:, -1]) < 0 if is_ant(states) else np.zeros(len(states), bool)
     ax.plot(*states[~flipped, -1, :2].T, "ko", ms=3, label="end")
     if flipped.any():
         ax.plot(*states[flipped, -1, :2].T, "x", color="C3", ms=5, label="end, upside down")
 
 
-def earnings(ax: Axes, episodes: Episodes) -> None:
-    ax.plot(episodes.rewards[:20].T, color="C0", lw=0.5, alpha=0.3)
-    ax.plot(episodes.rewards.mean(0), color="k", label="mean of the episodes")
-    ax.set(title="Reward along the episodes", xlabel="step", ylabel="reward")
-
-
-def _returns(ax: Axes, episodes: Episodes, chance: Episodes) -> None:
+def _returns(ax: Axes, episodes: Episodes, chance: Episodes | None = None) -> None:
     """Draw the reward as it adds up: the mean of the episodes, in a band that holds eight in ten of them."""
-    steps = max(episodes.rewards.shape[1], chance.rewards.shape[1])
     for played, colour, name in [(chance, "0.5", "random actions"), (episodes, "C0", "DiSPO")]:
-        so_far = np.pad(played.rewards, [(0, 0), (1, steps - played.rewards.shape[1])]).cumsum(1)
-        ax.fill_between(range(steps + 1), *np.quantile(so_far, [0.1, 0.9], 0), color=colour, alpha=0.2, lw=0)
-        ax.plot(so_far.mean(0), color=colour, label=f"{name}: {so_far[:, -1].mean():.4g}")
+        if played is not None:
+            so_far = np.pad(played.rewards, [(0, 0), (1, 0)]).cumsum(1)
+            ax.fill_between(range(so_far.shape[1]), *np.quantile(so_far, [0.1, 0.9], 0), color=colour, alpha=0.2, lw=0)
+            ax.plot(so_far.mean(0), color=colour, label=f"{name}: {so_far[:, -1].mean():.4g}")
     ax.set(title="Return so far", xlabel="step", ylabel="sum of rewards")
+    ax.legend(frameon=False)
 
 
 def _courses(axes: Sequence[Axes], episodes: Episodes, chance: Episodes) -> None:
     """Draw the columns of the state in which the agent's episodes differ most from random ones."""
-    levels = np.linspace(0.1, 0.9, 9)
-    own, random = (np.quantile(played.states, levels, (0, 1)) for played in (episodes, chance))
+    own, random = (np.quantile(played.states, np.linspace(0.1, 0.9, 9), (0, 1)) for played in (episodes, chance))
     difference = np.abs(own - random).mean(0) / (np.ptp([*own, *random], axis=0) + 1e-30)
     for ax, column in zip(axes, np.sort(np.argsort(-difference)[: len(axes)]), strict=True):
         for played, colour in [(chance, "0.7"), (episodes, "C0")]:
-            for states in played.states[:_SHOWN_EPISODES]:
-                moves = np.flatnonzero(np.diff(states, axis=0).any(1))  # an episode that is over repeats its last state
-                ax.plot(states[: moves.max(initial=0) + 2, column], color=colour, lw=0.9)
+            for states, length in zip(played.states[:_SHOWN_EPISODES], played.lengths, strict=False):
+                ax.plot(states[: length + 1, column], color=colour, lw=0.9)
         ax.set(title=f"Column {column} of the state", xlabel="step")
 
 
-def promises(ax: Axes, calibration: dict[str, Any]) -> None:
-    """Draw what the agent expected from some states against what it then got."""
-    promised = np.array(calibration["promised"])
-    realised = np.array(calibration["realised"])
-    flipped = np.array(calibration.get("flipped", [False] * len(promised)))
-    ax.plot(promised[~flipped], realised[~flipped], "o", ms=4, label="a start")
-    if flipped.any():
-        ax.plot(promised[flipped], realised[flipped], "x", color="C3", label="upside down")
-    ax.axline((realised.mean(),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
-    title = "Values, before policy improvement" if calibration.get("improved") else "Values"
-    ax.set(title=title, xlabel="promised, w·ψ*", ylabel="realised discounted return")
-    ax.legend(frameon=False)
-
-
-def rewarded_paths(ax: Axes, maze: Maze, states: np.ndarray, r: np.ndarray, episodes: Episodes, title: str) -> None:
-    """Draw episodes over the reward that they pursue."""
+def _reward(ax: Axes, maze: Maze, states: np.ndarray, rewards: np.ndarray, title: str) -> Any:
     walls(ax, maze, title)
-    ax.scatter(states[:, 0], states[:, 1], c=r, s=8, lw=0)
-    ax.add_collection(LineCollection(list(episodes.states[..., :2]), lw=1, color="C1"))
-    ax.plot(*episodes.states[:, -1, :2].T, "o", color="C3", mec="w")
+    return ax.scatter(states[:, 0], states[:, 1], c=rewards, s=8, lw=0)
 
 
 def picture(
-    title: str,
-    maze: Maze | None,
-    states: np.ndarray,
-    asked: np.ndarray,
-    seen: np.ndarray,
-    r2: float,
-    episodes: Episodes,
-    calibration: dict[str, Any] | None = None,
-    others: Sequence[tuple[str, np.ndarray, Episodes]] = (),
-    chance: Episodes | None = None,
+    title: str, aim: Aim, seen: np.ndarray, played: Episodes, chance: Episodes | None, values: Any, others: list[Shown]
 ) -> Figure:
-    """Draw the reward as asked and as w·φ(s) on sample `states`, beside what the agent did about it.
+    """Draw the reward as asked and as `seen` in w·φ(s), what the agent did about it, and its `values`.
 
-    A second row shows `others`: the name, the rewards of `states` and the episodes of the same model's other tasks.
-    Where there is no maze, it shows how the state moves, beside episodes of random actions, `chance`.
+    A second row shows a maze's other tasks, or elsewhere how the state moves beside random actions, `chance`.
     """
-    columns = (2 if maze is None else 3) + (calibration is not None)
-    rows = 2 if (maze is not None and others) or (maze is None and chance is not None) else 1
-    figure = Figure((4 * columns, 0.5 + 3.7 * rows), layout="constrained")
+    assert aim.labels is not None
+    states, asked = aim.labels
+    maze = aim.task.maze
+    columns = (3 if maze else 2) + bool(values)
+    second_row = len(others) if maze else min(_SHOWN_COLUMNS, states.shape[1]) * (chance is not None)
+    figure = Figure((4 * columns, 7.9 if second_row else 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
-    grid = figure.add_gridspec(rows, 1)
-    axes = grid[0].subgridspec(1, columns).subplots(squeeze=False)[0]
-    seen_title = f"As the agent sees it, R² = {r2:.3f}"
-    if maze is None:
+    grid = figure.add_gridspec(2 if second_row else 1, 1)
+    axes = list(grid[0].subgridspec(1, columns).subplots(squeeze=False)[0])
+    below = list(grid[1].subgridspec(1, second_row).subplots(squeeze=False)[0]) if second_row else []
+    seen_title = "As the agent sees it" + f", R² = {aim.r2:.3f}" * bool(np.isfinite(aim.r2))
+    if maze:
+        figure.colorbar(_reward(axes[0], maze, states, asked, "The reward as asked"), shrink=0.7)
+        figure.colorbar(_reward(axes[1], maze, states, seen, seen_title), shrink=0.7)
+        paths(axes[2], maze, states, played.states, "The paths taken")
+        axes[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False, fontsize=8)
+        for ax, (name, labels, episodes) in zip(below, others, strict=True):
+            _reward(ax, maze, *labels, f"Same model: {name}")
+            ax.add_collection(LineCollection(list(episodes.states[..., :2]), lw=1, color="C1"))
+            ax.plot(*episodes.states[:, -1, :2].T, "o", color="C3", mec="w")
+    else:
         axes[0].scatter(asked, seen, s=3, alpha=0.3)
         axes[0].set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
-        if chance is None:
-            earnings(axes[1], episodes)
-        else:
-            _returns(axes[1], episodes, chance)
-            below = grid[1].subgridspec(1, min(_SHOWN_COLUMNS, states.shape[1])).subplots(squeeze=False)[0]
-            _courses(list(below), episodes, chance)
-        axes[1].legend(frameon=False)
-    else:
-        for ax, values, name in [(axes[0], asked, "The reward as asked"), (axes[1], seen, seen_title)]:
-            walls(ax, maze, name)
-            figure.colorbar(ax.scatter(states[:, 0], states[:, 1], c=values, s=8, lw=0), shrink=0.7)
-        paths(axes[2], maze, states, episodes.states, "The paths taken")
-        axes[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False, fontsize=8)
-    if calibration is not None:
-        promises(axes[-1], calibration)
-    if maze is not None and others:
-        below = grid[1].subgridspec(1, len(others)).subplots(squeeze=False)[0]
-        for ax, (name, rewards, played) in zip(below, others, strict=True):
-            rewarded_paths(ax, maze, states, rewards, played, f"Same model: {name}")
-    return figure
-
-
-def online_curve(steps: Sequence[int], returns: Sequence[float], offline: float | None) -> Figure:
-    figure = Figure((6, 4), layout="constrained")
-    ax = figure.subplots()
-    ax.plot(steps, returns, "o-", label="while learning w online (the first round is random)")
-    if offline is not None:
-        ax.axhline(offline, color="k", ls="--", label="with w fitted offline")
-    ax.set(xlabel="interaction steps", ylabel="mean return of a round", xlim=(0, None))
-    ax.legend()
+        _returns(axes[1], played, chance)
+        if chance is not None:
+            _courses(below, played, chance)
+    if values:
+        axes[-1].plot(values["promised"], values["realised"], "o", ms=4, label="a start")
+        axes[-1].axline((np.mean(values["realised"]),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
+        axes[-1].set(title="Values", xlabel="promised, w·ψ*", ylabel="realised discounted return")
+        axes[-1].legend(frameon=False)
     return figure
 
 
@@ -174,33 +133,40 @@ def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
     return segments
 
 
-def animate(path: Path, images: Sequence[np.ndarray], fps: int = 25) -> None:
-    """Write images (height, width, 3) as a GIF."""
-    first, *rest = (Image.fromarray(image.astype(np.uint8)) for image in images)
-    first.save(path, save_all=True, append_images=rest, duration=1000 // fps, loop=0)
+def snapshot(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
 
 
-def video(path: Path, maze: Maze | None, episodes: Episodes, frames: int = 120) -> None:
-    """Write a GIF: up to five ants from above, or in other domains the reward as it comes in."""
-    figure = Figure((4.5, 4.5))
-    states = episodes.states[:5]
+def frames(maze: Maze | None, episodes: Episodes) -> list[np.ndarray]:
+    """Draw a few ants from above, or in other domains the return as it comes in."""
+    figure = Figure((4.5, 4.5), dpi=80)
+    states = episodes.states[:_SHOWN_EPISODES]
     ax = figure.subplots()
     trails = LineCollection([], lw=0.7, alpha=0.6)
     ants = LineCollection([], lw=2, color="C1")
     if maze is None:
-        earnings(ax, episodes)
+        _returns(ax, episodes)
         cursor = ax.axvline(0, color="C1")
     else:
         walls(ax, maze)
         ax.add_collection(trails)
         ax.add_collection(ants)
-    writer = PillowWriter(fps=12)
-    with writer.saving(figure, str(path), dpi=80):
-        for t in np.unique(np.linspace(0, states.shape[1] - 1, frames).astype(int)):
-            if maze is None:
-                cursor.set_xdata([t, t])
-            else:
-                trails.set_segments(list(states[:, : t + 1, :2]))
-                ants.set_segments(legs(maze, states[:, t]) if is_ant(states) else [])
-            ax.set_title(f"step {t}")
-            writer.grab_frame()
+    images = []
+    for t in np.unique(np.linspace(0, states.shape[1] - 1, _FRAMES).astype(int)):
+        if maze is None:
+            cursor.set_xdata([t, t])
+        else:
+            trails.set_segments(list(states[:, : t + 1, :2]))
+            ants.set_segments(legs(maze, states[:, t]) if is_ant(states) else [])
+        ax.set_title(f"step {t}")
+        images.append(snapshot(figure))
+    return images
+
+
+def animate(path: Path, images: Sequence[np.ndarray], fps: int = 20) -> None:
+    """Write images (height, width, 3) as a GIF."""
+    first, *rest = (Image.fromarray(image.astype(np.uint8)) for image in images)
+    with atomic(path) as partial:
+        first.save(partial, "GIF", save_all=True, append_images=rest, duration=1000 // fps, loop=0)

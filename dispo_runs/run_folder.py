@@ -1,192 +1,191 @@
 """A run folder: claim it, and record training in it so that a stop at any moment loses only seconds."""
 
-import csv
 import hashlib
-import itertools
 import json
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
+import filelock  # it comes with torch
 import numpy as np
+from torch import nn
 from tqdm import tqdm
 
-from dispo import DiSPO, PaperDiSPO, Record
-from dispo_legacy.formats import SETTINGS_OF_FORMAT_2
-from dispo_system.checkpoints import CHECKPOINT
-from dispo_system.files import atomic, write_json
-from settings import PLANNING
+from dispo import PaperDiSPO, Record
+from dispo_runs import labels
+from dispo_runs.settings import PLANNING
+from dispo_system.checkpoints import CHECKPOINT, FORMAT, atomic, upgrade_run
+from dispo_system.checks import Refusal
+from domains import sources
+from domains.task import Task
 from transitions import Transitions
 
+Run = dict[str, Any]  # as in config.json: the env, the data and the settings
 SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
 LOG_UPDATES = 100  # a row of losses.csv is the mean of about this many
-COLUMNS = ("step", "outcome_loss", "readout_loss", "seconds")
-LABELS = "labels.npz"
+CONFIG, LOSSES, RESULTS, FAILED = "config.json", "losses.csv", "results.json", "failed.txt"
 
 
-def describe(folder: Path) -> dict[str, Any]:
-    """Return config.json: the run's env, data and settings."""
-    path = folder / "config.json"
-    if not path.is_file():
-        raise FileNotFoundError(f"{folder}: not a run folder, for it has no config.json")
+def write_json(path: Path, content: Any) -> None:
+    with atomic(path) as partial:
+        partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def describe(folder: Path) -> Run:
+    """Return config.json as today's format has it, or nothing: a checkpoint serves without it."""
     try:
-        return json.loads(path.read_text(encoding="utf-8"))
-    except ValueError as error:
-        raise ValueError(f"{path}: the file is damaged ({error})") from error
+        return upgrade_run(json.loads((folder / CONFIG).read_bytes()))
+    except FileNotFoundError:  # `agent.save` writes the checkpoint alone
+        pass
+    except (AttributeError, KeyError, OSError, TypeError, ValueError):
+        warnings.warn(f"{folder / CONFIG} is damaged, so the run's env is unknown", stacklevel=1)
+    return {}
 
 
-def differences(folder: Path, run: dict[str, Any]) -> list[str]:
-    """List what the training in `folder` had otherwise than `run`. An unused folder differs in nothing."""
-    if not (folder / "config.json").exists():
-        used = any((folder / name).exists() for name in (CHECKPOINT, "results.json"))
-        return ["an unknown origin"] if used else []
-    old = _training(describe(folder))
-    new = _training(json.loads(json.dumps(run)))  # as JSON would give it back
-    return [f"{name} = {value}" for name, value in old.items() if name not in PLANNING and value != new.get(name)]
+def differences(stored: Run, run: Run, named: Iterable[str]) -> list[str]:
+    """List what a stored run was trained with, and `run` is not. An earlier format had other defaults, so it is held
+    only to the settings that the command `named`."""
+    if not stored:
+        return ["an unknown origin"]
+    old, new = (json.loads(json.dumps(x | x["settings"])) for x in (stored, run))  # JSON has no tuples
+    names = ["data_hash", "preset", "seed", *(named if stored["format"] < FORMAT else run["settings"])]
+    return [f"{x} = {old.get(x)}" for x in dict.fromkeys(names) if x not in PLANNING and old.get(x) != new.get(x)]
 
 
-def _training(run: dict[str, Any]) -> dict[str, Any]:
-    return {"data_hash": run.get("data_hash"), **run.get("settings", {})}
+def candidates(out: Path | None, name: str) -> list[Path]:
+    """List `out`, or else those of runs/NAME, runs/NAME-2 and so on that exist, unfinished first, and one more."""
+    if out:
+        return [out]
+    names = (Path("runs", _plain(name) + f"-{i}" * (i > 1)) for i in count(1))
+    used = sorted(takewhile(Path.exists, names), key=lambda folder: (folder / RESULTS).exists())
+    return [*used, Path("runs", _plain(name) + f"-{len(used) + 1}" * bool(used))]
 
 
-def default_folders(name: str) -> Iterator[Path]:
-    """Yield runs/NAME, runs/NAME-2, and so on."""
-    yield Path("runs", plain(name))
-    for i in itertools.count(2):
-        yield Path("runs", f"{plain(name)}-{i}")
+def begun_on(out: Path | None, task: Task, run: Run, named: Iterable[str]) -> tuple[Transitions, Run] | None:
+    """An earlier release may have begun this run on another recording than today's. Find that in the cache."""
+    for folder in candidates(out, task.name):
+        stored = describe(folder)
+        if stored.get("format", FORMAT) < FORMAT and not (folder / RESULTS).exists():
+            its_own = run | {key: stored[key] for key in ("data", "data_hash", "transitions")}
+            if not differences(stored, its_own, named) and (
+                data := sources.cached_recording(task, its_own["data_hash"])
+            ):
+                return data, its_own
+    return None
 
 
-def claim(out: Path | None, name: str, run: dict[str, Any]) -> Path:
-    """Return the folder for `run`: `out`, or else the first default folder that is free or its own."""
-    out = out or next(folder for folder in default_folders(name) if not differences(folder, run))
-    changed = differences(out, run)
-    if changed:
-        raise ValueError(f"{out} holds another run, with {', '.join(changed[:3])}; choose another --out")
-    if not (out / "config.json").exists():
-        write_json(out / "config.json", run)
-    for leftover in out.glob(".partial-*"):  # of a killed write
-        leftover.unlink(missing_ok=True)
-    return out
+@contextmanager
+def claim(out: Path | None, name: str, run: Run, named: Iterable[str]) -> Iterator[Path]:
+    """Lock the folder that holds this run, or else a free one. Only a run that failed gives way, and it is kept."""
+    while True:
+        folders = candidates(out, name)
+        folder = next((x for x in folders if not differences(describe(x), run, named)), folders[-1])
+        with suppress(FileExistsError):  # another command has taken that name this moment
+            folder.mkdir(parents=True, exist_ok=bool(out) or folder != folders[-1])
+            break
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise Refusal(f"{folder} is in use by another command; let that finish, or choose another --out") from error
+    with lock:
+        changed = differences(describe(folder), run, named)
+        if changed and (folder / CHECKPOINT).exists() and (folder / FAILED).exists():
+            kept = next(path for i in count(1) if not (path := folder / f"failed-{i}").exists())
+            kept.mkdir()
+            for path in filter(Path.exists, (folder / x for x in (CHECKPOINT, CONFIG, LOSSES, FAILED))):
+                path.rename(kept / path.name)
+        if not (folder / CHECKPOINT).exists() and not (changed and (folder / RESULTS).exists()):
+            write_json(folder / CONFIG, run)
+            (folder / labels.FILE).unlink(missing_ok=True)
+        elif changed:
+            raise Refusal(f"{folder} holds another run, with {', '.join(changed[:3])}; choose another --out")
+        killed_writes = (path for x in (CHECKPOINT, LOSSES) for path in folder.glob(f".partial-*{x}"))
+        for leftover in [folder / FAILED, *killed_writes]:
+            leftover.unlink(missing_ok=True)
+        try:
+            yield folder
+        except Refusal as error:
+            with suppress(OSError):
+                (folder / FAILED).write_text(f"{error}\n", encoding="utf-8")
+            raise
+        finally:
+            with suppress(OSError):  # on Windows the lock removes its own file
+                (folder / ".lock").unlink()
 
 
-def is_own(folder: Path, run: dict[str, Any]) -> bool:
-    """Say whether `run` is the very command that made `folder`, evaluation included."""
-    own = describe(folder)
-    run = json.loads(json.dumps(run))
-    own["settings"] = SETTINGS_OF_FORMAT_2 | own["settings"]
-    return all(own.get(key) == run.get(key) for key in ("env", "episodes", "settings", "labels"))
+def is_own(folder: Path, run: Run) -> bool:
+    """Say whether the results of `run` belong in the folder itself: it is the very command that made it."""
+    stored = describe(folder)
+    if stored["format"] < FORMAT:  # what an earlier release measured is never replaced
+        return not (folder / RESULTS).exists()
+    return all(digest(stored.get(key)) == digest(run.get(key)) for key in ("env", "episodes", "settings", "labels"))
 
 
-def task_folder(parent: Path, name: str, run: dict[str, Any], rewards: np.ndarray | None) -> Path:
+def task_folder(parent: Path, name: str, *deciding: Any) -> Path:
     """Name a folder after a task, and after a hash of all that could change its results."""
-    sha = hashlib.sha256(json.dumps(run).encode() + (b"" if rewards is None else rewards.tobytes()))
-    return parent / "tasks" / f"{plain(name)}-{sha.hexdigest()[:6]}"
+    return parent / "tasks" / f"{_plain(name)}-{digest(deciding)}"
 
 
-def plain(name: str) -> str:
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, default=np.ndarray.tolist).encode()).hexdigest()[:6]
+
+
+def _plain(name: str) -> str:
     return re.sub(r"[^\w.-]+", "-", name)
 
 
-def sample_labels(data: Transitions) -> tuple[np.ndarray, np.ndarray] | None:
-    """Draw states with the dataset's own rewards, for a task that has no reward function."""
-    if data.rewards is None or not np.isfinite(data.rewards).any():
-        return None
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(data.rewards)))[:10_000]
-    return data.next_observations[rows], data.rewards[rows]
-
-
-def keep_labels(folder: Path, data: Transitions) -> str:
-    """Store a sample of the dataset's rewards, and return its file's name. Other rewards never replace the first."""
-    sample = sample_labels(data)
-    first = labels(folder)
-    name = LABELS
-    if first is not None and (sample is None or not all(map(np.array_equal, first, sample))):
-        name = f"labels-{hashlib.sha256(sample[1].tobytes() if sample else b'').hexdigest()[:6]}.npz"
-    if sample is not None:
-        with atomic(folder / name) as partial:
-            np.savez(partial, states=sample[0], rewards=sample[1])
-    return name
-
-
-def labels(folder: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray] | None:
-    path = folder / (name or LABELS)
-    if not path.exists():
-        return None
-    with np.load(path, allow_pickle=False) as file:
-        return file["states"], file["rewards"]
+def losses(folder: Path) -> list[tuple[int, float, float, float]]:
+    """Return the rows of losses.csv, up to any damage."""
+    rows = []
+    with suppress(OSError, ValueError):
+        for line in (folder / LOSSES).read_text(encoding="utf-8", errors="replace").splitlines()[1:]:
+            step, outcome, readout, seconds = line.split(",")
+            rows.append((int(step), float(outcome), float(readout), float(seconds)))
+    return rows
 
 
 def seconds(folder: Path) -> float | None:
     """Return the time spent on training, over all the commands that did some."""
-    rows = losses(folder)
-    return rows[-1][3] if rows else None
+    return max((row[-1] for row in losses(folder)), default=None)
 
 
-def losses(folder: Path) -> list[list[float]]:
-    if not (folder / "losses.csv").exists():
-        return []
-    with (folder / "losses.csv").open(newline="") as file:
-        return [[int(row[0]), *map(float, row[1:])] for row in list(csv.reader(file))[1:]]
+def resume(agent: PaperDiSPO, folder: Path, phi: nn.Module | None = None) -> PaperDiSPO:
+    """Return the agent of the folder's checkpoint, with its own settings, or the new `agent` if there is none."""
+    if (folder / CHECKPOINT).exists():
+        agent = PaperDiSPO.load(folder, str(agent.states.device), phi)
+        print(f"{folder} has {agent.step:,} of its {agent.config.steps:,} updates already")
+    return agent
 
 
-def resume(agent: PaperDiSPO, folder: Path) -> PaperDiSPO:
-    """Return the agent of the folder's checkpoint, or the new `agent` if there is none."""
-    if not (folder / CHECKPOINT).exists():
-        return agent
-    own_phi = None if agent.phi is getattr(agent, "slow", None) else agent.phi
-    stored = DiSPO.load(folder, str(agent.states.device), own_phi)
-    stored.config = agent.config  # the planner may differ from the stored one
-    print(f"{folder} has {stored.step:,} of its {stored.config.steps:,} updates already")
-    return stored
-
-
-class Log:
-    """Show progress, and keep the losses and a checkpoint. Those fall between rounds, where resuming is exact."""
-
-    def __init__(self, agent: PaperDiSPO, folder: Path) -> None:
-        self.agent = agent
-        self.folder = folder
-        self.rows = [row for row in losses(folder) if row[0] <= agent.step]
-        self.pending: list[Record] = []
-        self.next_save = time.monotonic()
-        self.start = time.monotonic() - (self.rows[-1][3] if self.rows else 0)
-        steps = agent.config.steps
-        self.bar = tqdm(desc="training", total=steps, initial=agent.step, mininterval=1, disable=agent.step == steps)
-
-    def __enter__(self) -> "Log":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.bar.close()
-
-    def add(self, record: Record) -> None:
-        self.bar.update()
-        self.pending.append(record)
+def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
+    """Follow training with a progress bar, and keep its losses and a checkpoint."""
+    rows = [row for row in losses(folder) if row[0] <= agent.step]
+    pending = []
+    next_save = time.monotonic()
+    start = next_save - (rows[-1][-1] if rows else 0)
+    bar = tqdm(updates, "training", agent.config.steps, initial=agent.step, mininterval=1)
+    for update in bar:
+        pending.append((update.outcome_loss, update.readout_loss))
         now = time.monotonic()
-        last = record.step == self.agent.config.steps
-        save = last or (record.step % self.agent.config.refresh == 0 and now >= self.next_save)
-        if save or len(self.pending) == LOG_UPDATES:
-            means = np.mean(self.pending, 0)[1:].round(5).tolist()
-            self.rows.append([record.step, *means, round(now - self.start, 2)])
-            self.pending.clear()
-            self.bar.set_postfix_str("losses {:.3f} {:.3f}".format(*means), refresh=False)
+        between_rounds = update.step % agent.config.refresh == 0  # where resuming is exact
+        save = update.step == agent.config.steps or (between_rounds and now >= next_save)
+        if save or len(pending) == LOG_UPDATES:
+            outcome, readout = np.mean(pending, 0).round(5).tolist()
+            rows.append((update.step, outcome, readout, round(now - start, 2)))
+            pending.clear()
+            bar.set_postfix_str(f"losses {outcome:.3f} {readout:.3f}", refresh=False)
         if save:
-            self._save(last)
-            self.next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))
-
-    def _save(self, last: bool) -> None:
-        """On Windows a file cannot be replaced while a viewer has it open. That is no reason to stop training."""
-        try:
-            with atomic(self.folder / "losses.csv") as partial, partial.open("w", newline="") as file:
-                csv.writer(file).writerows([COLUMNS, *self.rows])
-        except PermissionError as error:
-            warnings.warn(f"{error}. Is it open in another program?", stacklevel=2)
-        try:
-            self.agent.save(self.folder)
-        except PermissionError as error:
-            if last:
-                raise
-            warnings.warn(f"{error}. Is it open in another program?", stacklevel=2)
+            try:
+                with atomic(folder / LOSSES) as partial:
+                    np.savetxt(
+                        partial, rows, "%.10g", ",", header="step,outcome_loss,readout_loss,seconds", comments=""
+                    )
+            except Refusal as error:  # Windows cannot replace a file that a viewer holds, and training need not stop
+                warnings.warn(f"{error}. Is it open in another program?", stacklevel=1)
+            agent.save(folder)
+            next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))

@@ -1,10 +1,8 @@
 """Step many Gymnasium environments together."""
 
-import os
 import random
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -12,8 +10,6 @@ import gymnasium as gym
 import numpy as np
 import torch
 from tqdm import trange
-
-from domains.simulator import Simulator
 
 Policy = Callable[[np.ndarray], np.ndarray]  # states (E, S) -> actions (E, A)
 Row = tuple[np.ndarray, np.ndarray, np.ndarray]  # (s, a, s')
@@ -29,13 +25,23 @@ class Episodes(NamedTuple):
     lengths: np.ndarray  # (E,): the steps that each really took
     terminated: np.ndarray  # (E,): it ended by itself, and not by a time limit
 
+    @staticmethod
+    def join(batches: Sequence["Episodes"]) -> "Episodes":
+        """Put batches together, and pad the shorter ones."""
+        steps = max(batch.rewards.shape[1] for batch in batches)
+        padded = []
+        for states, actions, rewards, *rest in batches:
+            widths = [(0, 0), (0, steps - rewards.shape[1]), (0, 0)]
+            actions = actions.reshape(*rewards.shape, -1)
+            padded.append((np.pad(states, widths, "edge"), np.pad(actions, widths), np.pad(rewards, widths[:2]), *rest))
+        return Episodes(*map(np.concatenate, zip(*padded, strict=True)))
+
     def columns(self) -> dict[str, np.ndarray]:
         """Return the episodes as the columns of a plain dataset."""
-        s = self.states.astype(np.float32)
         return {
-            "observations": np.concatenate(s[:, :-1]),
-            "actions": np.concatenate(self.actions.astype(np.float32)),
-            "next_observations": np.concatenate(s[:, 1:]),
+            "observations": np.concatenate(self.states[:, :-1], dtype=np.float32),
+            "actions": np.concatenate(self.actions, dtype=np.float32),
+            "next_observations": np.concatenate(self.states[:, 1:], dtype=np.float32),
         }
 
 
@@ -43,12 +49,6 @@ def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
     """Turn (s, a, s') rows into the columns of a plain dataset."""
     columns = (np.array(column, np.float32) for column in zip(*rows, strict=True))
     return dict(zip(("observations", "actions", "next_observations"), columns, strict=True))
-
-
-def cores() -> int:
-    """OMP_NUM_THREADS limits them, as it does for torch."""
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, int(limit)) if limit.isdigit() else os.cpu_count() or 1
 
 
 @contextmanager
@@ -77,31 +77,25 @@ def rollout(
 ) -> Episodes:
     """Run a policy in environments that stand at `starts`. `reward` replaces their own; a `label` shows progress."""
     states = [starts]
-    actions: list[np.ndarray] = []
+    actions = []
     rewards = []
     lengths = np.zeros(len(envs), int)
     terminated, truncated = np.zeros((2, len(envs)), bool)
-
-    def step(i: int) -> tuple[np.ndarray, float]:
-        if terminated[i] or truncated[i]:
-            return states[-1][i], 0.0
-        state, paid, terminated[i], truncated[i], _ = envs[i].step(actions[-1][i])
-        return state, float(paid)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        # Ants are two thirds of the main job, and MuJoCo releases the GIL. Other people's worlds may share state.
-        each: Callable = pool.map if isinstance(envs[0], Simulator) else map
-        for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
-            actions.append(policy(states[-1]))
-            running = ~(terminated | truncated)
-            state, paid = map(np.array, zip(*each(step, range(len(envs))), strict=True))
-            states.append(state)
-            rewards.append(reward(state) * running if reward else paid)
-            lengths += running
-            if (terminated | truncated).all():
-                break
-        else:
-            if steps == NO_LIMIT:
-                cause = f"episodes were stopped after {steps:,} steps"
-                warnings.warn(f"{cause}; give the world a time limit of its own, as max_episode_steps", stacklevel=2)
-    return Episodes(np.stack(states, 1), np.stack(actions, 1), np.stack(rewards, 1), lengths, terminated)
+    for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
+        running = ~(terminated | truncated)
+        a = policy(states[-1])
+        s = states[-1].astype(float)  # a copy
+        r = np.zeros(len(envs))
+        for i in np.flatnonzero(running):
+            s[i], r[i], terminated[i], truncated[i], _ = envs[i].step(a[i])
+        states.append(s)
+        actions.append(a)
+        rewards.append(reward(s) * running if reward else r)
+        lengths += running
+        if (terminated | truncated).all():
+            break
+    if steps == NO_LIMIT and not (terminated | truncated).all():
+        advice = "give the world a time limit of its own, as max_episode_steps"
+        warnings.warn(f"episodes were stopped after {steps:,} steps; {advice}", stacklevel=2)
+    paths = np.stack(states, 1, dtype=np.float32)
+    return Episodes(paths, np.stack(actions, 1), np.stack(rewards, 1), lengths, terminated)

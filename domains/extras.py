@@ -5,6 +5,7 @@ import sys
 _PACKAGES = {  # what pip is given; the tests hold these to requirements-ogbench.txt and pyproject.toml
     "ogbench": "--no-deps ogbench==1.2.2 dm_control==1.0.44 mujoco==3.11.0 dm-env==2.0 absl-py lxml scipy",
     "robotics": '"gymnasium-robotics>=1.4" "mujoco<3.12"',
+    "video": '"gymnasium[classic-control]"',
 }
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -55,7 +56,7 @@ def _record(task: Task) -> dict[str, np.ndarray]:
 
 
 def _version(task: Task) -> str:
-    """Hash what a world does in a trial, which shows an edit anywhere, and its source, for an edit that seldom shows."""
+    """Hash a trial of the world, which shows an edit anywhere, and its source, for an edit that seldom shows."""
 
     def behaviour(rows: int) -> bytes:
         return b"".join(column.tobytes() for column in _play(task, rows, label="checking the world").values())
@@ -63,6 +64,7 @@ def _version(task: Task) -> str:
     repeats = behaviour(_PROBE_ROWS) == behaviour(_PROBE_ROWS)  # else every trial would look like an edit
     sha = hashlib.sha256(behaviour(_TRIAL_ROWS) if repeats else b"")
     with task.simulator() as env, suppress(OSError, TypeError):  # a class from a notebook has no file
+        sha.update(json.dumps(getattr(env.spec, "kwargs", {}), default=lambda value: None).encode())
         for path in sorted(Path(inspect.getfile(type(env.unwrapped))).parent.glob("*.py")):
             sha.update(path.read_bytes())
     return sha.hexdigest()[:8]

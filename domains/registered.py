@@ -21,14 +21,13 @@ from gymnasium.utils.env_checker import data_equivalence
 from dispo_system.checks import Refusal
 from domains import spaces
 from domains.antmaze import goal_reward, goal_scores
-from domains.batch import NO_LIMIT
+from domains.batch import NO_LIMIT, seeded_globals
 from domains.extras import install_hint
 from domains.task import Task
 from transitions import Transitions
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
-INSTALL = install_hint("robotics")
 SAFE_KWARGS = ("maze_map", "reward_type")  # besides any that are plain data
 _MAZE_RADIUS = 0.45  # within which Gymnasium-Robotics counts a goal as reached
 
@@ -39,10 +38,10 @@ def import_robotics(name: str) -> None:
         with contextlib.redirect_stderr(io.StringIO()):  # it prints a notice about other environments
             import gymnasium_robotics  # noqa: F401
     except ImportError as error:
-        raise Refusal(f"{name} needs Gymnasium-Robotics: {INSTALL}") from error
+        raise Refusal(f"{name} needs Gymnasium-Robotics: {install_hint('robotics')}") from error
     version = tuple(int(part) for part in mujoco.__version__.split(".")[:2])
     if version >= (3, 12) and not name.startswith(MAZES):
-        raise Refusal(f"{name} does not run on MuJoCo {mujoco.__version__}: {INSTALL}")
+        raise Refusal(f"{name} does not run on MuJoCo {mujoco.__version__}: {install_hint('robotics')}")
 
 
 def exists(name: str) -> bool:
@@ -62,7 +61,8 @@ def imported(name: str) -> str:
         sys.path.append(os.getcwd())
     importlib.invalidate_caches()
     try:
-        importlib.import_module(module)
+        with seeded_globals(0):  # it may draw its map as it is imported
+            importlib.import_module(module)
     except ModuleNotFoundError as error:
         if not f"{module}.".startswith(f"{error.name}."):  # it was found, and an import of its own failed
             raise
@@ -103,7 +103,7 @@ def as_rows(env: gym.Env, name: str, sort_keys: bool = False) -> gym.Env:
         raise Refusal(f"{name} needs Box or discrete actions, but has {actions}")
     try:
         low, high = spaces.bounds(env.observation_space, sort_keys)
-    except ValueError as error:
+    except Refusal as error:
         raise Refusal(f"{name} needs states that are vectors, but {error}") from error
     join = spaces.flattener(env.observation_space, sort_keys)
     env = gym.wrappers.TransformAction(env, partial(spaces.as_taken, actions), actions)
@@ -129,8 +129,14 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
                 raise
             raise Refusal(f"{name} could not be made: {error}") from error
 
+    def start(seed: int) -> Any:
+        with seeded_globals(seed), make() as env:
+            return deepcopy(env.reset(seed=seed)[0])
+
+    first = start(0)
+    if own and not data_equivalence(first, start(0)):
+        warnings.warn(f"{name} ignores its seed, so no result repeats; let it draw from self.np_random", stacklevel=2)
     with make() as env:
-        first, second = (deepcopy(env.reset(seed=seed)[0]) for seed in range(2))
         can_draw = "rgb_array" in env.metadata.get("render_modes", ())
         as_rows(env, name, sort_keys)  # spaces that cannot serve are refused now
     actions = env.action_space
@@ -149,7 +155,7 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     if name.startswith(ROBOTICS):
         found = replace(found, at_once=10)  # a kitchen takes 70 MB
     has_goal = isinstance(first, dict) and "desired_goal" in first
-    if has_goal and not data_equivalence(first["desired_goal"], second["desired_goal"]):
+    if has_goal and not data_equivalence(first["desired_goal"], start(1)["desired_goal"]):
         return _with_one_goal(found, first, join)
     return replace(found, drawing=partial(simulator, render_mode="rgb_array") if can_draw else None)
 

@@ -96,7 +96,7 @@ def recorded(stand_in: StandIn) -> Path:
     return path
 
 
-def earlier_recording(task: Task, digest: str) -> Transitions | None:
+def cached_recording(task: Task, digest: str) -> Transitions | None:
     """Find in the cache the recording of this task that a stored run was trained on, whatever it was named then."""
     pattern = _cached(f"*{task.name}*")
     recordings = (task.adapt(transitions.load(x)) for x in pattern.parent.glob(pattern.name) if _is_whole(x))

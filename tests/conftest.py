@@ -11,9 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import domains
 import train_d4rl
 import transitions
-from dispo import DiSPO
+from dispo import Config, DiSPO
 from domains import antmaze, registered
-from settings import Config
 
 ROOT = Path(__file__).parents[1]
 TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, components=4, backup_steps=2)
@@ -21,7 +20,7 @@ TINY_FLAGS = ["--steps", "20", "--set", "width=32", "batch=64", "refresh=5", "ba
 
 
 def pytest_report_header():
-    return "All the tests take about a quarter of an hour on two cores."
+    return "These tests take about three minutes. Those that train for long run with -m slow."
 
 
 @pytest.fixture(autouse=True)
