@@ -1,10 +1,10 @@
 """The dataset type, and the reader that turns people's files into it. Start at reader.py."""
 
 from transitions.dataset import Transitions
-from transitions.episodes import is_image, is_goal
 from transitions.files import load
 from transitions.formats import RESCALED
 from transitions.keys import COLUMNS
-from transitions.reader import assemble, from_arrays
+from transitions.parts import is_goal, is_image
+from transitions.reader import from_arrays
 
-__all__ = ["COLUMNS", "RESCALED", "Transitions", "assemble", "from_arrays", "is_image", "is_goal", "load"]
+__all__ = ["COLUMNS", "RESCALED", "Transitions", "from_arrays", "is_goal", "is_image", "load"]

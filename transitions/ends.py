@@ -4,9 +4,10 @@ import numpy as np
 
 from dispo_system.checks import Refusal
 from transitions import keys, leaps
-from transitions.layouts import Columns, Piece
+from transitions.layouts import Columns
 
 _HABIT = 0.9  # a share of the episodes: what a loop does to one it does to all, unless a ring buffer cut it
+_FEW = 3  # starts do not show where episodes begin unless there are this many
 
 
 def before(rows: np.ndarray) -> np.ndarray:
@@ -17,27 +18,35 @@ def after(rows: np.ndarray) -> np.ndarray:
     return np.append(False, rows[:-1])
 
 
-def read(c: Columns, pieces: list[Piece]) -> Columns:
+def _terminations(c: Columns, flag: Columns) -> np.ndarray:
+    timeouts = flag["timeouts"]
+    if "terminations" in c:
+        return flag["terminations"]
+    if "terminals" in c or "alive" in c:
+        ended = flag["terminals"] if "terminals" in c else c["alive"] == 0
+        is_any_end = timeouts.sum() > 1 and ended[timeouts].all()
+        return ended & ~timeouts if is_any_end else ended
+    if "discounts" in c and "dones" not in c:
+        return c["discounts"] == 0
+    return flag["dones"] & ~timeouts
+
+
+def read(c: Columns, are_episodes: bool) -> Columns:
     """Mark the terminations as `ended`, and every end as `over`. Those `stated` are exact, and are never doubted."""
-    flag = {name: np.nan_to_num(c.get(name, np.zeros_like(c["last"]))) != 0 for name in keys.FLAGS}
+    rows = np.arange(len(c["last"]))
+    flag = {name: np.nan_to_num(c.get(name, 0 * rows)) != 0 for name in keys.FLAGS}
     for name in c.keys() & keys.FLAGS:
         if len(np.unique(c[name][flag[name]])) > 1:
             raise Refusal(f"the flags read as {name!r} hold other values than 0 and 1")
-    timeouts = flag["timeouts"]
-    if "terminals" in c or "alive" in c:
-        ended = flag["terminals"] if "terminals" in c else c["alive"] == 0
-        is_gymnasiums = any(word in key.lower() for key in pieces[0].keys for word in ("terminat", "is_terminal"))
-        if not is_gymnasiums and timeouts.sum() > 1 and ended[timeouts].all():  # then these are ends of either kind
-            ended = ended & ~timeouts
-    else:
-        ended = flag["dones"] & ~timeouts if "dones" in c else c.get("discounts", np.ones(len(timeouts))) == 0
-    episodes = c.get("episodes", np.zeros(len(timeouts)))
-    over = ended | timeouts | flag["dones"] | before(flag["starts"] | (episodes != np.roll(episodes, 1)))
-    stated = flag["lasts"] | flag["finals"] | (c["last"] & all(piece.is_episode for piece in pieces))
+    ended = _terminations(c, flag)
+    episodes = c.get("episodes", 0 * rows)
+    starts = flag["starts"] | (episodes != np.roll(episodes, 1))
+    over = ended | flag["terminals"] | flag["timeouts"] | flag["dones"] | before(starts)
+    stated = flag["lasts"] | flag["finals"] | (c["last"] & are_episodes)
 
     # A flag that stays set up to a stated end, as one of success does, is a single end.
     stops = np.flatnonzero(stated | ~before(over))
-    stays_set = stated[stops[np.searchsorted(stops, np.arange(len(over)))]] & ~stated & (ended <= before(ended))
+    stays_set = stated[stops[np.searchsorted(stops, rows)]] & ~stated & (ended <= before(ended))
     return {"ended": ended & ~stays_set, "over": (over & ~stays_set) | stated, "stated": stated}
 
 
@@ -52,7 +61,7 @@ def resets(c: Columns, s_next: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     leads_on = ~last & ((s_next == np.roll(s, -1, 0)).all(1) if paired else ~c["stated"])
     spans = (over | last) & (not paired)
     idle = after(over & leads_on)
-    if idle.any() and (s_next == s)[idle & ~last].all():  # padding that repeats the last state
+    if idle.any() and (s_next == s)[idle & ~last].all() and (paired or over[idle].all()):  # the last state, repeated
         return spans & ~idle & ~before(idle), idle
 
     idle = np.zeros_like(over)
@@ -64,15 +73,24 @@ def resets(c: Columns, s_next: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         judged = rows if paired else rows & ~before(kind)
         early, here, late = (leaps.typical(sizes[x & ~last]) for x in (before(judged), judged, after(judged)))
         if late > max(here, leaps.ORDINARY):
-            idle, spans = idle | after(rows), spans & ~rows
-        elif early > max(here, leaps.ORDINARY):
+            idle |= after(rows)
+            spans &= ~rows
+        elif early > max(here, leaps.LEAP):
             fault = f"the states leap one step before the flags in {leaps.named(rows)}, as in CleanRL's rollouts"
-            raise Refusal(f"{fault}; move 'dones' or 'terminals' back a row, or save them as 'episode_starts'")
+            raise Refusal(f"{fault}; move the flags back a row, or save them as 'episode_starts'")
         elif here > leaps.ORDINARY:
-            spans = spans | rows | (kind & last)
-        elif kind is ended and not c["stated"][rows].all() and (paired or (here and rows.sum() > 2 * judged.sum())):
-            fault = f"'terminals' or 'dones' are set in {leaps.named(rows)}, yet the states go on with no reset"
-            raise Refusal(f"{fault}; leave those flags out if they end nothing, or confirm them in 'episode_ends'")
+            spans |= rows | (kind & last & (sizes > leaps.ORDINARY))
+        elif not c["stated"][rows].all():
+            in_runs = rows.sum() > 2 * judged.sum()  # as a flag that means "at the goal" is
+            could_hide = paired and (s % 1 == 0).all()  # among labels, a reset is a step like any other
+            if could_hide or (kind is ended and (paired or (in_runs and sizes.any()))):
+                fault = (
+                    f"an episode is said to end in {leaps.named(rows)}, yet the states go on with no sign of a reset"
+                )
+                advice = (
+                    "drop the rows that hold a reset, or the flags that end nothing, or confirm them in 'episode_ends'"
+                )
+                raise Refusal(f"{fault}; {advice}")
     return spans & ~idle, idle
 
 
@@ -83,12 +101,11 @@ def check_unflagged(c: Columns, known: np.ndarray) -> None:
     found = (sizes > leaps.LEAP) & ~known
     flagged = known & ~c["last"]
     if (c["over"] & ~c["ended"]).any():  # it tells of truncations too, so its leaps are real, unless its flags are off
-        found &= 0 < leaps.typical(sizes[flagged]) < leaps.ORDINARY and 2 * found.sum() >= flagged.sum()
-    elif flagged.any():  # a time limit leads to a start, as a termination does. A collision lands elsewhere.
+        found &= flagged.any() and leaps.typical(sizes[flagged]) < leaps.ORDINARY and 2 * found.sum() >= flagged.sum()
+    elif flagged.sum() >= _FEW:  # a time limit leads to a start, as a termination does. A collision lands elsewhere.
         starts = np.nan_to_num(s_next[known & ~before(known)])
-        found &= (np.abs(s_next - starts.mean(0)) <= np.ptp(starts, 0) + np.nan_to_num(s).std(0) / 2).all(1)
+        reach = np.ptp(starts, 0) + np.nan_to_num(s).std(0) / 2
+        found &= (np.abs(s_next - starts.mean(0)) <= reach).all(1)
     if found.any():
-        raise Refusal(
-            f"the states leap after {leaps.named(found)}, where no flag marks a reset; "
-            "flag each episode's last row in 'timeouts' or, if these are true steps, save 'next_observations'"
-        )
+        fault = f"the states leap after {leaps.named(found)}, where no flag marks a reset"
+        raise Refusal(f"{fault}; flag each episode's last row in 'timeouts', or save 'next_observations'")

@@ -23,15 +23,15 @@ _SUFFIXES = (".npz", ".h5", ".hdf5", ".hdf")  # of the files that are read from 
 _OTHER_FILES = {  # by their first bytes
     rb"\Z": "the file is empty",
     rb"version https://git-lfs": "this is a Git LFS pointer, not the data; run `git lfs pull`",
-    rb"PAR1": f"this is a Parquet file; read it with pandas.read_parquet, and {_SAVE}",
-    rb"ARROW1|FEA1|\xff{4}": f"this is an Arrow file; read it with pyarrow, and {_SAVE}",
+    rb"PAR1|ARROW1|FEA1|\xff{4}": f"this is a Parquet or Arrow file; read it with pyarrow, and {_SAVE}",
     rb"\x93NUMPY": f"this is a .npy file of a single array; {_SAVE}",
     rb"\x1f\x8b": "this is a gzip archive; unpack it first",
     rb"\x80\x02\x8a\nl\xfc\x9c|PK.{28}[^\0]*/data\.pkl": f"this is a PyTorch file; torch.load it, and {_SAVE}",
     rb"\x80": f"this is a pickle, which is never loaded; {_SAVE}",
     rb"\W*<": "this is an HTML page, probably a failed download; fetch it again",
     rb"\W*[{\[]": f"this is JSON; read it with json.load, and {_SAVE}",
-    rb"\xff\xfe|\xfe\xff|(?!PK)[^\0]*([,;\t]|\d +[-\d])": f"this is a CSV or other text table; read it, and {_SAVE}",
+    rb"\xff\xfe|\xfe\xff|[^\0]*\Z": f"this is a CSV or other text; read it with pandas.read_csv, and {_SAVE}",
+    rb"(?!PK)": "this is neither an HDF5 nor an .npz file",
 }
 
 
@@ -52,7 +52,7 @@ def load(path: str | os.PathLike | Sequence[str | os.PathLike]) -> Transitions:
 
 @contextmanager
 def _blamed_on(path: Path) -> Iterator[None]:
-    """Whatever goes wrong in reading becomes one line that names the file."""
+    """Whatever is wrong with a file becomes one line that names it."""
     try:
         yield
     except Refusal as error:
@@ -61,7 +61,7 @@ def _blamed_on(path: Path) -> Iterator[None]:
         raise Refusal(f"{path}: no permission to read it") from error
     except MemoryError as error:
         raise Refusal(f"{path}: it does not fit in memory; save a part of it") from error
-    except (OSError, EOFError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise Refusal(f"{path}: the file is truncated or damaged; fetch it again") from error
 
 
@@ -76,17 +76,14 @@ def _datasets(group: h5py.Group, prefix: str = "") -> Iterator[str]:
 
 def _file_pieces(path: Path, name: str = "") -> list[Piece]:
     with path.open("rb") as file:
-        head = file.read(2048)
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as hdf5:
-            return episodes.read(hdf5, list(_datasets(hdf5)), minari.spaces(path), name)
-    for signature, what in _OTHER_FILES.items():
-        if re.match(signature, head, re.DOTALL):
-            raise Refusal(what)
-    if not head.startswith(b"PK"):
-        raise Refusal("this is neither an HDF5 nor an .npz file")
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        return episodes.read(archive, sorted(archive, key=lambda key: key.split("/")), {}, name)
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as hdf5:
+                return episodes.read(hdf5, list(_datasets(hdf5)), minari.spaces(path), name)
+        for signature, what in _OTHER_FILES.items():
+            if re.match(signature, file.peek(), re.DOTALL):
+                raise Refusal(what)
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            return episodes.read(archive, sorted(archive, key=lambda key: key.split("/")), {}, name)
 
 
 def _folder_pieces(folder: Path) -> list[Piece]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dispo_system.checks import Refusal
 from transitions import leaps
-from transitions.ends import after
+from transitions.ends import after, before
 from transitions.layouts import Columns, blank
 
 _ANT = (29, 8)  # the widths of its states and actions
@@ -31,11 +31,12 @@ def _time_limits(c: Columns) -> Columns | None:
 
 
 def _dones(c: Columns) -> Columns | None:
-    """`dones` alone are terminations, unless several episodes are of just the longest length."""
-    lengths = _lengths(c)
-    if c.keys() & {"terminals", "timeouts", "alive"} or "dones" not in c:
+    """`dones` alone do not tell the two kinds of end apart. A time limit would stop several episodes at one length."""
+    if "dones" not in c or c.keys() & {"terminations", "terminals", "timeouts", "alive"}:
         return None
-    longest = np.isin(np.arange(len(c["last"])), np.flatnonzero(c["ended"])[lengths == lengths.max(initial=0)])
+    lengths = _lengths(c)
+    longest = c["ended"].copy()
+    longest[c["ended"]] = lengths == lengths.max(initial=0)
     if 1 < longest.sum() < len(lengths):
         fault = f"'dones' does not say whether {leaps.named(longest)}, {lengths.max()} steps in, reach a time limit"
         raise Refusal(f"{fault}; save the two kinds of end as 'terminals' and 'timeouts'")
@@ -46,55 +47,65 @@ def _ogbench(c: Columns) -> Columns | None:
     """Its `terminals` only part trajectories of one length. Its loader makes them floats, and adds to the keys."""
     if "valids" in c:
         return {"ended": np.zeros_like(c["last"]), "over": c["valids"] == 0, "stated": c["valids"] == 0}
-    from_file = not c.keys() & {"next_observations", "rewards", "alive"}
-    from_loader = "next_observations" in c and c["terminals"].dtype == "f4" and ("rewards" in c) == ("alive" in c)
-    if (from_file or from_loader) and c["ended"][-1] and not c.keys() & {"timeouts", "dones", "lasts", "finals"}:
-        return (limits := _time_limits(c)) and limits | {"stated": c["over"]}
+    if c.keys() & {"timeouts", "dones", "terminations", "finals"} or not (limits := _time_limits(c)):
+        return None
+    is_file = not c.keys() & {"next_observations", "rewards", "alive"}
+    is_loaded = "next_observations" in c and c["terminals"].dtype.kind == "f" and ("rewards" in c) == ("alive" in c)
+    if (is_file or is_loaded) and c["ended"][-1] and "lasts" not in c:
+        return limits | {"stated": c["over"]}
+    fault = f"every episode terminates after just {_lengths(c)[0]} steps"
+    warnings.warn(f"{fault}; if that is a time limit, save those flags as 'timeouts'", stacklevel=2)
     return None
 
 
 def _antmaze(c: Columns) -> Columns | None:
     """Its `terminals` mean "at the goal", and v0's `timeouts` miss the resets. `infos` hold each true successor."""
-    s, last, following = c["observations"], c["last"], np.roll(c["observations"], -1, 0)
-    if (
-        "next_observations" not in c
-        and "qpos" in c
-        and "qvel" in c
-        and (x := np.c_[c["qpos"], c["qvel"]]).shape == s.shape
-    ):
-        resets = (x.astype(np.float32) != following).any(1) | last
-        if resets.mean() < 0.5:  # D4RL's other files keep the state before the action
-            terminates = leaps.typical(resets[c["ended"] & ~last]) > 0.5
-            return {"ended": c["ended"] & resets & terminates, "over": resets, "stated": resets}
-    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not (c["over"] & ~last).any():
+    following = np.roll(c["observations"], -1, 0)
+    if "qpos" not in c or "qvel" not in c or c["qpos"].shape[1] + c["qvel"].shape[1] != following.shape[1]:
         return None
-    s_next, cut = c.get("next_observations", following), c["over"] & ~c["ended"]
-    sizes = leaps.sizes(s[:, :2], s_next[:, :2], last)
-    goes_on = c["ended"] & ~last & (s_next == following).all(1) & (sizes < leaps.LEAP)
-    ended = c["ended"] & (2 * goes_on.sum() <= c["ended"].sum())
-    found = (sizes > leaps.LEAP) & ~last & ~ended
-    if "timeouts" in c and "next_observations" not in c and 2 * (found & cut).sum() < found.sum():
-        warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(found)}", stacklevel=2)
-        period = np.bincount(np.diff(np.flatnonzero(found), prepend=-1)).argmax()
-        in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land near where the ant stood
-        cut = found | (in_step & (found.sum() > 2 and in_step[found].mean() > 0.9))
+    resets = (np.hstack([c["qpos"], c["qvel"]], dtype=np.float32) != following).any(1) | c["last"]
+    if resets.mean() > 0.5:  # D4RL's other files keep the state before the action
+        return None
+    are_ends = leaps.typical(resets[c["ended"] & ~c["last"]]) > 0.5
+    return {"ended": c["ended"] & resets & are_ends, "over": resets, "stated": resets}
+
+
+def _antmaze_copy(c: Columns) -> Columns | None:
+    """The same flags, with no `infos` to overrule them. The ant's own position shows that they are wrong."""
+    s, last = c["observations"], c["last"]
+    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any():
+        return None
+    following = np.roll(s, -1, 0)
+    s_next = c.get("next_observations", following)
+    leapt = (leaps.sizes(s, s_next, last) > leaps.LEAP) & ~last
+    stops = leapt | before(leapt) | (s_next != following).any(1)
+    ended = c["ended"] & (leaps.typical(stops[c["ended"] & ~last]) > 0.5)
+    cut = c["over"] & ~c["ended"]
+    moved = leapt & (leaps.sizes(s[:, :2], s_next[:, :2], last) > leaps.LEAP) & ~ended & ~after(ended)
+    if "timeouts" in c and "next_observations" not in c and leaps.typical(~cut[moved]) > 0.5:
+        warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(moved)}", stacklevel=2)
+        period = np.bincount(np.diff(np.flatnonzero(moved), prepend=-1)).argmax()
+        in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land where the ant stood, and not show
+        cut = moved | in_step if leaps.typical(in_step[moved]) > 0.5 else moved
     return {"ended": ended, "over": cut | ended} if ((cut | ended) != c["over"]).any() else None
 
 
-def _demonstrations(c: Columns) -> Columns:
-    """The flags tell of success, which may come and go. Only the last row's says how the episode ended."""
+def _maniskill(c: Columns) -> Columns:
+    """Recording goes on past a success or the time limit. Only the last row's flag says how the episode ended."""
     return {"ended": c["ended"] & c["last"], "over": c["last"]}
 
 
 def _robomimic(c: Columns) -> Columns:
     """The same, but its `dones` may also be set on every last row."""
-    return (changed := _demonstrations(c)) | (_time_limits(c | changed) or {})
+    changed = _maniskill(c)
+    return changed | (_time_limits(c | changed) or {})
 
 
 def _dummies(c: Columns, name: str) -> tuple[bool, bool]:
     """Say whether a column is blank on every episode's first row, and whether on every last. A chunk may cut one."""
     over = c["over"] | c["last"]
-    firsts, lasts = c.get("starts", np.roll(over, 1)) != 0, c.get("finals", over) != 0
+    firsts = c.get("starts", np.roll(over, 1)) != 0
+    lasts = c.get("finals", over) != 0
     return blank(c[name])[firsts].all(), blank(c[name])[lasts].all()
 
 
@@ -105,26 +116,35 @@ def _moved_back(c: Columns, *names: str) -> Columns:
 
 def _exorl(c: Columns) -> Columns | None:
     """An episode begins with a blank action, and each later row holds the action and the reward that led to it."""
-    is_late = "next_observations" not in c and _dummies(c, "actions") == (True, False)
-    return _moved_back(c, "actions", "rewards") if is_late else None
+    if "next_observations" in c or _dummies(c, "actions") != (True, False):
+        return None
+    over = c["over"] | c["last"]
+    is_whole = blank(c["actions"]).sum() == over.sum()  # or another blank action may begin an unflagged episode
+    return _moved_back(c, "actions", "rewards") | {"stated": c["stated"] | (over & is_whole)}
 
 
 def _exorl_renamed(c: Columns) -> Columns | None:
     """The same rows under other keys. But a controller may also start with no force, so the steps must bear it out."""
     s, a, over = c["observations"], c["actions"], c["over"] | c["last"]
     firsts = np.roll(over, 1)
-    if not (moved := _exorl(c)) or np.isnan(a[firsts]).all():
+    moved = _exorl(c)
+    if not moved or np.isnan(a[firsts]).all():
         return moved
-    whole = ~np.isnan(np.c_[s, a]).any(1)
-    rows = np.flatnonzero(~firsts & ~over & whole & np.roll(whole, 1) & np.roll(whole, -1))[: leaps.SAMPLE]
-    if len(rows) < 10 * s.shape[1] or blank(a)[~firsts].mean() ** firsts.sum() > _CHANCE:
+    if blank(a)[~firsts].mean() ** firsts.sum() > _CHANCE:
         return None
-    inputs = [np.c_[s[rows], s[rows + side], np.ones(len(rows))] for side in (1, -1)]  # the step out, and the step in
-    out, into = (np.var(x @ np.linalg.lstsq(x, a[rows])[0] - a[rows], 0).sum() for x in inputs)  # left unexplained
-    if 0 < out - into < _CLEAR * a[rows].var(0).sum():
+    whole = ~np.isnan(np.c_[s, a]).any(1)
+    rows = np.flatnonzero(~firsts & ~over & whole & before(whole) & after(whole))[: leaps.SAMPLE]
+    if len(rows) <= 2 * (2 * s.shape[1] + 1):  # twice the fit's inputs; on fewer rows it explains anything
+        return None
+    unexplained = []
+    for side in (1, -1):  # the step out of a row, and the step into it
+        x = np.c_[s[rows], s[rows + side], np.ones(len(rows))]
+        unexplained.append(np.var(x @ np.linalg.lstsq(x, a[rows])[0] - a[rows], 0).sum())
+    lateness = unexplained[0] - unexplained[1]
+    if 0 < lateness < _CLEAR * a[rows].var(0).sum():
         fault = f"each episode's first action is zero, in {leaps.named(firsts)}, as if actions were stored a row late"
         raise Refusal(f"{fault}; put each beside the state that it leaves, and save 'next_observations'")
-    return moved if out > into else None
+    return moved if lateness > 0 else None
 
 
 def _dreamer_3(c: Columns) -> Columns | None:
@@ -141,27 +161,29 @@ def _rlds(c: Columns) -> Columns:
     """The reward and the discount of an `is_last` row mean nothing. It stands for the step that led to it."""
     finals = (c["finals"] != 0) & ("next_observations" not in c)
     changed = {"rewards": c["rewards"][np.arange(len(finals)) - finals]} if "rewards" in c else {}
-    if "discounts" in c and "terminals" not in c:
+    if "discounts" in c and not c.keys() & {"terminations", "terminals", "next_observations"}:
         changed |= {"ended": after((c["discounts"] == 0) & ~finals) & finals, "over": c["stated"]}
     return changed
 
 
 def _stable_baselines(c: Columns) -> Columns | None:
     """Its replay buffer holds continuous actions rescaled to [-1, 1], and does not keep the environment's bounds."""
-    if "next_observations" not in c or (c["actions"] % 1 == 0).all() or np.nanmax(np.abs(c["actions"])) > 1:
+    if "next_observations" not in c or (c["actions"] % 1 == 0).all() or (np.abs(c["actions"]) > 1).any():
         return None
     warnings.warn(f"{RESCALED}; if the environment has other bounds, save policy.unscale_action(actions)", stacklevel=2)
     return {}
 
 
 RESCALED = "its keys are those of a Stable-Baselines3 buffer, which holds actions rescaled to [-1, 1]"
+_MENDED = "ends read from the states, as the flags of D4RL's antmaze need"
 _LATE = "actions and rewards moved back a row, as in ExORL and DreamerV2"
 _PAID_LATE = "rewards moved back a row, as in DreamerV3"
 FORMATS = (  # the keys that a file has, or -lacks; its meaning; a note for the summary. The first that fits is used.
-    ("traj_N terminated truncated", _demonstrations, ""),  # ManiSkill
+    ("traj_N terminated truncated", _maniskill, ""),
     ("data/demo_N dones", _robomimic, ""),
-    ("observations actions terminals", _ogbench, "'terminals' read as time limits, as in OGBench"),
-    ("observations actions", _antmaze, "flags that end nothing ignored, as in D4RL's antmaze"),
+    ("infos/qpos infos/qvel -next_observations", _antmaze, _MENDED),
+    ("terminals", _ogbench, "'terminals' read as time limits, as in OGBench"),
+    ("observations actions -terminations", _antmaze_copy, _MENDED),
     ("dones timeouts -terminals", _stable_baselines, RESCALED),
     ("action discount -is_last", _exorl, _LATE),
     ("vector is_first -stepid", _exorl, _LATE),  # DreamerV2
@@ -179,5 +201,5 @@ def meaning(c: Columns, keys: frozenset[str]) -> tuple[Columns, tuple[str, ...]]
     for known_by, changes, note in FORMATS:
         fits = all((key.removeprefix("-") in keys) != key.startswith("-") for key in known_by.split())
         if fits and (changed := changes(c)) is not None:
-            return c | changed, (note,) * bool(note)
+            return c | changed, (note,) if note else ()
     return c, ()

@@ -4,8 +4,8 @@ import re
 import warnings
 
 COLUMNS = ("observations", "actions", "next_observations", "terminals", "timeouts", "rewards")
-WIDE = (*COLUMNS[:3], "qpos", "qvel")  # every other column has one number a row
-FLAGS = ("terminals", "timeouts", "dones", "alive", "starts", "lasts", "finals")
+STEP = COLUMNS[:3]
+FLAGS = ("terminations", "terminals", "timeouts", "dones", "alive", "starts", "lasts", "finals")
 
 # Compared without case, punctuation or a plural s. Where a file has two spellings, the earlier is read.
 _SPELLINGS = {
@@ -13,9 +13,10 @@ _SPELLINGS = {
     "actions": "actions acts",
     "next_observations": "next_observations next_obs obs_next observations_next new_obs obs2 obs_tp1 "
     "next_states states_next new_states",
-    "terminals": "terminals terminations terminated terminateds is_terminal",
-    "timeouts": "timeouts truncations truncated truncateds truncs TimeLimit.truncated",
     "rewards": "rewards rews",
+    "terminations": "terminations terminated terminateds is_terminal",
+    "terminals": "terminals",  # the same, though some makers set it at a time limit too
+    "timeouts": "timeouts truncations truncated truncateds truncs TimeLimit.truncated",
     "dones": "dones dones_float is_done",  # an end of either kind
     "alive": "not_dones masks",  # 0 at a termination
     "discounts": "discounts",  # the same, but any other number means alive
@@ -24,43 +25,44 @@ _SPELLINGS = {
     "finals": "is_last",  # a row that holds only an episode's last state
     "lengths": "episode_lengths ep_lengths traj_lengths trajectory_lengths",
     "episodes": "episode_ids episode_index episode_idx episodes traj_ids trajectory_ids collector/traj_ids",
-    "valids": "valids",  # this and the next two are one maker's own; see formats.py
-    "qpos": "infos/qpos",
+    "valids": "valids",  # OGBench's: 0 on a row with no successor
+    "qpos": "infos/qpos",  # D4RL's: the simulator's state
     "qvel": "infos/qvel",
 }
 _NEXT = re.compile(r"^next[/.]")  # TorchRL and LeRobot keep here what a step led to
 _TELLING = re.compile(
-    r"done|term|trunc|time_?(out|limit)|reset|mask|discount|episode|traj|next|final|prime|tp1|succ(essor)"
+    r"done|term|trunc|time_?(out|limit)|reset|mask|discount|episode|traj|next|final|prime|tp1|successor"
     r"|(^|[_/])(ends?|ended|last|first|starts?|over|dead|alive|new)($|_)"
 )
 
 
-def _word(key: str, name: str) -> str:
-    """Return what is compared of a key, or of a spelling, for the column `name`."""
-    if name not in WIDE:
+def _word(key: str, column: str) -> str:
+    """Return what is compared of a key, or of a spelling."""
+    if column not in STEP:
         key = _NEXT.sub("", key)
-    if name in FLAGS or name == "lengths":  # these may lie among the infos
+    if column in (*FLAGS, "lengths"):  # these may lie among the infos
         key = key.rpartition("/")[2]
     return re.sub(r"[\W_]", "", key.lower()).removesuffix("s")
 
 
 def choose(keys: list[str]) -> dict[str, str]:
-    """Return the key of each column that the file has."""
-    chosen: dict[str, str] = {}
-    for name, spellings in _SPELLINGS.items():
-        words = [_word(spelling, name) for spelling in spellings.split()]
-        if found := [key for key in keys if _word(key, name) in words]:
-            ranks = {key: (words.index(_word(key, name)), not _NEXT.match(key), key.count("/")) for key in found}
-            chosen[name] = min(found, key=ranks.__getitem__)
+    """Return the key of each column that the file has. Of two keys spelt alike, that under next/ or nearer the top."""
+    keys = sorted(keys, key=lambda key: (not _NEXT.match(key), key.count("/")))
+    chosen = {}
+    for column, spellings in _SPELLINGS.items():
+        words = [_word(spelling, column) for spelling in spellings.split()]
+        if found := [key for key in keys if _word(key, column) in words]:
+            chosen[column] = min(found, key=lambda key: words.index(_word(key, column)))
     return chosen
 
 
 def warn_of_unread(chosen: dict[str, str], keys: list[str]) -> None:
     """A key that may say where episodes end, or what came next, is never passed over in silence."""
     read = {_NEXT.sub("", key) for key in chosen.values()}
-    known = ("metadata/", *(key + "/" for key in chosen.values()))
-    unread = [key for key in keys if _NEXT.sub("", key) not in read and not key.startswith(known)]
-    paired = "next_observations" in chosen
-    if telling := [key for key in unread if _TELLING.search((_NEXT.sub("", key) if paired else key).lower())]:
+    groups = ("metadata/", *(key + "/" for key in chosen.values()))
+    unread = [key for key in keys if _NEXT.sub("", key) not in read and not key.startswith(groups)]
+    if "next_observations" in chosen:  # then next/ alone tells of nothing
+        unread = [_NEXT.sub("", key) for key in unread]
+    if telling := [key for key in unread if _TELLING.search(key.lower())]:
         advice = "to have ends or successors read, save them as 'terminals', 'timeouts' or 'next_observations'"
         warnings.warn(f"{', '.join(map(repr, telling))} not read; {advice}", stacklevel=2)

@@ -12,6 +12,7 @@ from dispo_system.checks import Refusal
 from transitions import keys, leaps
 
 Columns = dict[str, np.ndarray]
+_WIDE = (*keys.STEP, "qpos", "qvel")  # every other column has one number a row
 
 
 class Piece(NamedTuple):
@@ -19,13 +20,13 @@ class Piece(NamedTuple):
 
     name: str
     columns: Columns
-    keys: frozenset[str]  # as the file spells them
+    keys: frozenset[str]  # as the file spells them, with its group's name
     is_episode: bool  # its name says that it is just one
 
 
 def blank(x: np.ndarray) -> np.ndarray:
     """Mark the rows that are all zeros, or all NaN."""
-    return ~np.nan_to_num(x).reshape(len(x), -1).any(1)
+    return ((x == 0) | np.isnan(x)).reshape(len(x), -1).all(1)
 
 
 def end_to_end(pieces: list[Piece]) -> Columns:
@@ -33,8 +34,9 @@ def end_to_end(pieces: list[Piece]) -> Columns:
     tables = [_as_table(piece) for piece in pieces]
     paired = any("next_observations" in table for table in tables)
     for piece, table in zip(pieces, tables, strict=True):
-        for name in keys.COLUMNS[:2]:
-            if (own := table[name].shape)[1] != (first := tables[0][name].shape)[1]:
+        for name in ("observations", "actions"):
+            own, first = table[name].shape, tables[0][name].shape
+            if own[1] != first[1]:
                 raise Refusal(f"{name!r} has shape {first} in {pieces[0].name}, but {own} in {piece.name}")
         if paired and "next_observations" not in table:  # some of Minari's published episodes lack their last state
             s = table["observations"]
@@ -50,68 +52,75 @@ def _as_table(piece: Piece) -> Columns:
     if c["observations"].ndim > 2:
         c, lanes = _join_lanes(c)
     else:
-        c, lanes = _untangle(_checked(_pair_extra_states(_by_row(c, piece.is_episode)), piece.name))
+        c = _pair_extra_states(_by_row(c, piece.is_episode))
+        c, lanes = _untangle(_checked(c, piece.name))
 
     # A buffer's unused part, or an episode's padding. Its first row may still begin in the episode's last state.
-    empty = (blank(c.get("next_observations", c["observations"])) & blank(c["actions"])).reshape(lanes, -1)
-    padding = np.logical_and.accumulate(empty[:, ::-1], 1)[:, ::-1]
-    padding = padding & (padding.sum() > 1 and not piece.is_episode)  # one such row is as likely a true one
-    return c | {"padding": padding.ravel(), "last": np.c_[padding[:, 1:], np.ones(lanes, bool)].ravel()}
+    empty = blank(c.get("next_observations", c["observations"])) & blank(c["actions"])
+    padding = np.logical_and.accumulate(empty.reshape(lanes, -1)[:, ::-1], 1)[:, ::-1]
+    padding &= padding.sum() > 1 and not piece.is_episode  # one such row is as likely a true one
+    last = np.c_[padding[:, 1:], np.ones(lanes, bool)]
+    return c | {"padding": padding.ravel(), "last": last.ravel()}
 
 
 def _by_row(c: Columns, is_episode: bool) -> Columns:
     """Give each row a flag, where the file has one for a whole episode, or has row numbers or lengths."""
-    rows = len(c["actions"])
-    for name in list(c):
-        if name in ("discounts", "episodes", "valids", "qpos", "qvel") and len(c[name]) != rows:
-            del c[name]  # a setting or a count, and not a column
-        elif name in ("terminals", "timeouts", "dones") and c[name].size == 1 and is_episode:
-            c[name] = (np.arange(rows) == rows - 1) & bool(c[name].item())
-        elif name == "lengths" or (name in ("lasts", "starts") and len(c[name]) != rows):
-            numbers = c.pop(name).ravel()
-            stops = {  # the row after each episode's last
-                "lasts": numbers + (numbers[-1:] == rows - 1),  # as in a slice, or else the last row itself
-                "starts": np.append(numbers[1:], rows if numbers[:1].tolist() == [0] else -1),
-                "lengths": numbers.cumsum(),
-            }[name]
-            fault = f"its episode {name.replace('lasts', 'ends')} do not fit its {rows:,} rows"
-            if stops[-1:].tolist() == [rows] and (np.diff(stops) >= 0).all():
-                c.setdefault("lasts", np.isin(np.arange(rows) + 1, stops))
-            elif name != "lengths" and not c.keys() & {*keys.FLAGS, "next_observations"}:
-                raise Refusal(f"{fault}; flag each episode's last row in 'timeouts' or 'terminals'")
+    rows = np.arange(len(c["actions"]))
+    for name in [name for name in c if len(c[name]) != len(rows) or name == "lengths"]:
+        if name in ("lasts", "starts", "lengths"):
+            stops = _stops(name, c.pop(name).ravel(), len(rows))
+            if stops[-1:].tolist() == [len(rows)] and (np.diff(stops) >= 0).all():
+                c.setdefault("lasts", np.isin(rows + 1, stops))
             elif not is_episode:
+                fault = f"its episode {name.replace('lasts', 'ends')} do not fit its {len(rows):,} rows"
                 warnings.warn(f"{fault}, and are not read", stacklevel=2)
+        elif name in keys.FLAGS and c[name].size == 1 and is_episode:
+            c[name] = (rows == rows[-1]) & bool(c[name].item())
+        elif name in ("discounts", "episodes", "valids", "qpos", "qvel"):  # a setting or a count, and not a column
+            del c[name]
     return c
+
+
+def _stops(name: str, numbers: np.ndarray, rows: int) -> np.ndarray:
+    """Return the row after each episode's last."""
+    if name == "lengths":
+        return numbers.cumsum()
+    if name == "starts":
+        return np.append(numbers[1:], rows) if numbers[:1].tolist() == [0] else numbers[:0]
+    return numbers + (numbers[-1:] == rows - 1)  # an end is as in a slice, or else the last row itself
 
 
 def _checked(c: Columns, piece: str = "") -> Columns:
     """Return columns of one length, shaped (N, width) or, for flags and rewards, (N,). A matrix becomes a row."""
     s = c["observations"]
     for name, x in c.items():
-        size = s.size if name == "next_observations" else x.size if name in keys.WIDE else len(s)
-        if (len(x), x.size) != (len(s), size):
-            fault = "unequal lengths" if len(x) != len(s) else "wrong width"
-            raise Refusal(f"{piece} {fault}: {name!r} has shape {x.shape}, 'observations' {s.shape}".lstrip())
-    return {name: x.reshape(len(s), -1) if name in keys.WIDE else x.ravel() for name, x in c.items()}
+        fault = f"{name!r} has shape {x.shape}, and 'observations' {s.shape}" + f" in {piece}" * bool(piece)
+        if len(x) != len(s):
+            raise Refusal(f"unequal lengths: {fault}")
+        if (name == "next_observations" and x.size != s.size) or (name not in _WIDE and x.size != len(x)):
+            raise Refusal(f"wrong width: {fault}")
+    return {name: x.reshape(len(s), -1) if name in _WIDE else x.ravel() for name, x in c.items()}
 
 
 def _join_lanes(c: Columns) -> tuple[Columns, int]:
     """Flatten arrays of (lanes, steps, ·). An extra state, or the successors, may show that the steps come first."""
+    c = {name: x for name, x in c.items() if x.ndim > 1 or name not in ("discounts", "episodes", "lengths")}
     s, a = c["observations"], c["actions"]
-    c = {name: x for name, x in c.items() if x.ndim > 1 or name in (*keys.COLUMNS, "dones")}  # the lanes say the rest
-    extra = tuple(np.subtract(s.shape[:2], a.shape[:2])) if s.ndim == 3 and a.ndim > 1 else None
     others = {name: x.shape for name, x in c.items() if name != "observations"}
+    extra = tuple(np.subtract(s.shape[:2], a.shape[:2])) if s.ndim == 3 and a.ndim > 1 else None
     if extra not in [(0, 0), (0, 1), (1, 0)] or any(shape[:2] != a.shape[:2] for shape in others.values()):
         found = f"'observations' has shape {s.shape}, beside {others}"
         raise Refusal(f"{found}; images are not read, so give (rows, width) or (episodes, steps, width)")
 
     steps_first = extra == (1, 0)
-    if extra == (0, 0) and others.get("next_observations") == s.shape:
+    if others.get("next_observations") == s.shape:
         s_next = c["next_observations"]
         steps_first = (s_next[:-1] == s[1:]).all(-1).sum() > (s_next[:, :-1] == s[:, 1:]).all(-1).sum()
-    c = {name: x.swapaxes(0, 1) if steps_first else x for name, x in c.items()}
+    if steps_first:
+        c = {name: x.swapaxes(0, 1) for name, x in c.items()}
     if extra != (0, 0):
-        c = {"next_observations": c["observations"][:, 1:]} | c | {"observations": c["observations"][:, :-1]}
+        c.setdefault("next_observations", c["observations"][:, 1:])
+        c["observations"] = c["observations"][:, :-1]
     lanes, steps = c["actions"].shape[:2]
     return _checked({name: x.reshape(lanes * steps, -1) for name, x in c.items()}), lanes
 
@@ -120,8 +129,8 @@ def _pair_extra_states(c: Columns) -> Columns:
     """Use states that outnumber the actions by one, or by one for each episode, as the successors that they are."""
     s, a = c["observations"], c["actions"]
     over = np.zeros(len(a), bool)
-    for name in ("terminals", "timeouts", "dones", "lasts"):
-        if name in c and c[name].size == len(a) and len(s) > len(a) + 1:
+    for name in c.keys() & {"terminations", "terminals", "timeouts", "dones", "lasts"}:
+        if c[name].size == len(a) and len(s) > len(a) + 1:
             over |= c[name].ravel() != 0
     rows = np.arange(len(a)) + np.cumsum(over) - over  # each earlier episode has stored one more state
     if "next_observations" in c or rows[-1] + 2 != len(s):
@@ -131,8 +140,11 @@ def _pair_extra_states(c: Columns) -> Columns:
 
 def _untangle(c: Columns) -> tuple[Columns, int]:
     """Separate parallel environments whose rows take turns: each successor is then the state some rows on."""
-    s, rows = c["observations"][: leaps.SAMPLE], len(c["actions"])
-    lags = leaps.lags(s) if "next_observations" in c else []
-    lanes = next((k for k in lags if (c["next_observations"][: len(s) - k] == s[k:]).all(1).mean() >= 0.5), 1)
-    order = np.argsort(np.arange(rows) % lanes, kind="stable") if lanes > 1 else slice(None)
-    return {name: x[order] for name, x in c.items()}, lanes if rows % lanes == 0 else 1
+    if "next_observations" not in c:
+        return c, 1
+    s, s_next = c["observations"][: leaps.SAMPLE], c["next_observations"][: leaps.SAMPLE]
+    lanes = next((k for k in leaps.lags(s) if (s_next[:-k] == s[k:]).all(1).mean() >= 0.5), 1)
+    if lanes == 1:
+        return c, 1
+    order = np.argsort(np.arange(len(c["actions"])) % lanes, kind="stable")
+    return {name: x[order] for name, x in c.items()}, lanes if len(order) % lanes == 0 else 1
