@@ -1,5 +1,7 @@
 """Where a file says that its episodes end, and how. The states are held against that, and never stand in for it."""
 
+import warnings
+
 import numpy as np
 
 from dispo_system.checks import Refusal
@@ -72,25 +74,20 @@ def resets(c: Columns, s_next: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = leaps.sizes(s, s_next, over | after(over) | last)
         judged = rows if paired else rows & ~before(kind)
         early, here, late = (leaps.typical(sizes[x & ~last]) for x in (before(judged), judged, after(judged)))
-        if late > max(here, leaps.ORDINARY):
+        if late > max(early, here, leaps.ORDINARY):
             idle |= after(rows)
             spans &= ~rows
-        elif early > max(here, leaps.LEAP):
+        elif early > max(here, leaps.ORDINARY):
             fault = f"the states leap one step before the flags in {leaps.named(rows)}, as in CleanRL's rollouts"
             raise Refusal(f"{fault}; move the flags back a row, or save them as 'episode_starts'")
         elif here > leaps.ORDINARY:
             spans |= rows | (kind & last & (sizes > leaps.ORDINARY))
         elif not c["stated"][rows].all():
-            in_runs = rows.sum() > 2 * judged.sum()  # as a flag that means "at the goal" is
-            could_hide = paired and (s % 1 == 0).all()  # among labels, a reset is a step like any other
-            if could_hide or (kind is ended and (paired or (in_runs and sizes.any()))):
-                fault = (
-                    f"an episode is said to end in {leaps.named(rows)}, yet the states go on with no sign of a reset"
-                )
-                advice = (
-                    "drop the rows that hold a reset, or the flags that end nothing, or confirm them in 'episode_ends'"
-                )
-                raise Refusal(f"{fault}; {advice}")
+            is_discrete = leaps.are_labels(s)  # then a reset may hide in either row
+            in_runs = rows.sum() > 2 * judged.sum() and sizes.any() and not is_discrete  # as "at the goal" would be
+            if (paired and is_discrete) or (kind is ended and (paired or in_runs)):
+                fault = f"episodes are said to end in {leaps.named(rows)}, yet the states go on with no sign of a reset"
+                raise Refusal(f"{fault}; drop the resets or those flags, or confirm the ends in 'episode_ends'")
     return spans & ~idle, idle
 
 
@@ -98,14 +95,17 @@ def check_unflagged(c: Columns, known: np.ndarray) -> None:
     """In a file with no successors, refuse leaps that may be resets, beside the `known` ones."""
     s, s_next = c["observations"], np.roll(c["observations"], -1, 0)
     sizes = leaps.sizes(s, s_next, known)
-    found = (sizes > leaps.LEAP) & ~known
+    found = leaps.among(sizes) & ~known
     flagged = known & ~c["last"]
-    if (c["over"] & ~c["ended"]).any():  # it tells of truncations too, so its leaps are real, unless its flags are off
+    advice = "flag each episode's last row in 'timeouts', or save 'next_observations'"
+    if not c["over"].any():
+        if (leaps.are_labels(s) or not sizes.any()) and np.diff(s, 2, 0).any():
+            warnings.warn(f"it has no flags, and a reset would not show in states so uneven; {advice}", stacklevel=2)
+    elif (c["over"] & ~c["ended"]).any():  # it tells of truncations too, so its leaps are real, unless flags are off
         found &= flagged.any() and leaps.typical(sizes[flagged]) < leaps.ORDINARY and 2 * found.sum() >= flagged.sum()
-    elif flagged.sum() >= _FEW:  # a time limit leads to a start, as a termination does. A collision lands elsewhere.
+    elif flagged.sum() >= _FEW or "timeouts" in c:  # a time limit leads to a start. A collision lands elsewhere.
         starts = np.nan_to_num(s_next[known & ~before(known)])
         reach = np.ptp(starts, 0) + np.nan_to_num(s).std(0) / 2
         found &= (np.abs(s_next - starts.mean(0)) <= reach).all(1)
     if found.any():
-        fault = f"the states leap after {leaps.named(found)}, where no flag marks a reset"
-        raise Refusal(f"{fault}; flag each episode's last row in 'timeouts', or save 'next_observations'")
+        raise Refusal(f"the states leap after {leaps.named(found)}, where no flag marks a reset; {advice}")

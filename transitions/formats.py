@@ -14,8 +14,10 @@ from transitions.ends import after, before
 from transitions.layouts import Columns, blank
 
 _ANT = (29, 8)  # the widths of its states and actions
-_CHANCE = 1e-3  # below this probability, blank actions on the first row of every episode are no accident
-_CLEAR = 0.1  # a share of the actions' variance; random torques that are a row late give over 0.5
+_STRIDE = 1  # metres; it covers at most a third of this in a step
+_CHANCE = 0.01  # below this probability, blank actions on the first row of every episode are no accident
+_CLEAR = 0.1  # a share of the actions' variance; of random torques, the wrong step explains over 0.5 less
+_SLIGHT = 0.001  # the same; a smaller difference is rounding, where a state shows its action
 
 
 def _lengths(c: Columns) -> np.ndarray:
@@ -77,12 +79,13 @@ def _antmaze_copy(c: Columns) -> Columns | None:
         return None
     following = np.roll(s, -1, 0)
     s_next = c.get("next_observations", following)
-    leapt = (leaps.sizes(s, s_next, last) > leaps.LEAP) & ~last
+    leapt = leaps.among(leaps.sizes(s, s_next, last)) & ~last
     stops = leapt | before(leapt) | (s_next != following).any(1)
     ended = c["ended"] & (leaps.typical(stops[c["ended"] & ~last]) > 0.5)
     cut = c["over"] & ~c["ended"]
-    moved = leapt & (leaps.sizes(s[:, :2], s_next[:, :2], last) > leaps.LEAP) & ~ended & ~after(ended)
-    if "timeouts" in c and "next_observations" not in c and leaps.typical(~cut[moved]) > 0.5:
+    moved = (np.hypot(*(s_next - s)[:, :2].T) > _STRIDE) & ~last & ~ended & ~after(ended)
+    missed = ~(cut | before(cut | ended) | after(cut))[moved]
+    if "timeouts" in c and "next_observations" not in c and leaps.typical(missed) > 0.5:
         warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(moved)}", stacklevel=2)
         period = np.bincount(np.diff(np.flatnonzero(moved), prepend=-1)).argmax()
         in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land where the ant stood, and not show
@@ -134,17 +137,19 @@ def _exorl_renamed(c: Columns) -> Columns | None:
         return None
     whole = ~np.isnan(np.c_[s, a]).any(1)
     rows = np.flatnonzero(~firsts & ~over & whole & before(whole) & after(whole))[: leaps.SAMPLE]
-    if len(rows) <= 2 * (2 * s.shape[1] + 1):  # twice the fit's inputs; on fewer rows it explains anything
+    if not len(rows):
         return None
     unexplained = []
     for side in (1, -1):  # the step out of a row, and the step into it
         x = np.c_[s[rows], s[rows + side], np.ones(len(rows))]
         unexplained.append(np.var(x @ np.linalg.lstsq(x, a[rows])[0] - a[rows], 0).sum())
-    lateness = unexplained[0] - unexplained[1]
-    if 0 < lateness < _CLEAR * a[rows].var(0).sum():
-        fault = f"each episode's first action is zero, in {leaps.named(firsts)}, as if actions were stored a row late"
-        raise Refusal(f"{fault}; put each beside the state that it leaves, and save 'next_observations'")
-    return moved if lateness > 0 else None
+    out, into = np.divide(unexplained, a[rows].var(0).sum() + 1e-30)
+    if out > into + _CLEAR:
+        return moved
+    if out < into - _SLIGHT or firsts.sum() == 1:
+        return None
+    fault = f"each episode's first action is zero, in {leaps.named(firsts)}, as if actions were stored a row late"
+    raise Refusal(f"{fault}; put each beside the state that it leaves, and save 'next_observations'")
 
 
 def _dreamer_3(c: Columns) -> Columns | None:
@@ -168,7 +173,7 @@ def _rlds(c: Columns) -> Columns:
 
 def _stable_baselines(c: Columns) -> Columns | None:
     """Its replay buffer holds continuous actions rescaled to [-1, 1], and does not keep the environment's bounds."""
-    if "next_observations" not in c or (c["actions"] % 1 == 0).all() or (np.abs(c["actions"]) > 1).any():
+    if "next_observations" not in c or leaps.are_labels(c["actions"]) or (np.abs(c["actions"]) > 1).any():
         return None
     warnings.warn(f"{RESCALED}; if the environment has other bounds, save policy.unscale_action(actions)", stacklevel=2)
     return {}

@@ -7,8 +7,9 @@ import numpy as np
 from dispo_system.checks import Refusal
 
 ORDINARY = 1  # in the units of `sizes`, in which nine steps in ten are below it
-LEAP = 6  # MuJoCo's bodies stay below this when they land, and the shortest reset in D4RL's antmaze is above it
 SAMPLE = 4000  # rows that are enough to judge a file by
+_LEAP = 4  # the resets of Gymnasium's acrobot, whose motion is the fastest, are just above this
+_ALONE = 3  # and a reset is this many times its neighbours, where a landing or a fall jolts several steps
 _LANES = 256  # the most environments that may take turns
 _FEWEST_STEPS = 8  # of each of them
 _USUAL = 0.9  # the quantile of a usual long step; resets may be all the rest
@@ -45,6 +46,16 @@ def sizes(s: np.ndarray, s_next: np.ndarray, flagged: np.ndarray) -> np.ndarray:
             unit = np.quantile(surprise[plain], _USUAL) + _UNEVEN * usual + _JITTER * deviation
             result = np.maximum(result, surprise / unit)
     return result / max(ORDINARY, np.quantile(result[plain], _USUAL))  # of many columns, one is always unusual
+
+
+def among(sizes: np.ndarray) -> np.ndarray:
+    """Mark the leaps."""
+    neighbours = np.maximum(np.append(0, sizes[:-1]), np.append(sizes[1:], 0))
+    return (sizes > _LEAP) & (sizes > _ALONE * neighbours)
+
+
+def are_labels(x: np.ndarray) -> bool:
+    return bool((x % 1 == 0).all())
 
 
 def typical(x: np.ndarray) -> float:

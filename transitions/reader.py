@@ -79,8 +79,10 @@ def _steps(pieces: list[Piece]) -> Transitions:
         rewards = np.where(heirs if only_there else dying, np.roll(rewards, -1), rewards)
     causes = {"blank": saved["padding"], "with no successor": spans, "after an end": idle, "with NaN or infinity": gaps}
     dropped = {cause: int(rows.sum()) for cause, rows in causes.items() if rows.any()}
-    discrete = saved["actions"].dtype.kind in "biu" or _are_labels(c["actions"][keep])
-    return Transitions(s, c["actions"], s_next, c["ended"] | dying, rewards, {}, discrete, dropped, notes)[keep]
+    a = c["actions"]
+    is_numbered = a.shape[1] == 1 and leaps.are_labels(a[keep]) and 0 <= a[keep].min() < a[keep].max()  # as floats
+    discrete = saved["actions"].dtype.kind in "biu" or bool(is_numbered)
+    return Transitions(s, a, s_next, c["ended"] | dying, rewards, {}, discrete, dropped, notes)[keep]
 
 
 def _as_floats(saved: Columns) -> Columns:
@@ -111,8 +113,3 @@ def _gaps(c: Columns, lost: np.ndarray, dropped: np.ndarray) -> np.ndarray:
         name = max(holes, key=lambda name: holes[name].sum())
         raise Refusal(f"{name!r} holds NaN or infinity in {leaps.named(holes[name])}; that is too many to drop")
     return gaps
-
-
-def _are_labels(actions: np.ndarray) -> bool:
-    """A table of floats keeps discrete actions as one column of whole numbers from 0 up."""
-    return bool(actions.shape[1] == 1 and (actions % 1 == 0).all() and 0 <= actions.min() < actions.max())
