@@ -84,8 +84,8 @@ def _antmaze_copy(c: Columns) -> Columns | None:
     ended = c["ended"] & (leaps.typical(stops[c["ended"] & ~last]) > 0.5)
     cut = c["over"] & ~c["ended"]
     moved = (np.hypot(*(s_next - s)[:, :2].T) > _STRIDE) & ~last & ~ended & ~after(ended)
-    missed = ~(cut | before(cut | ended) | after(cut))[moved]
-    if "timeouts" in c and "next_observations" not in c and leaps.typical(missed) > 0.5:
+    are_resets = leaps.typical((leapt | before(leapt) | after(leapt))[cut & ~last]) > 0.5
+    if "timeouts" in c and "next_observations" not in c and moved.any() and not are_resets:
         warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(moved)}", stacklevel=2)
         period = np.bincount(np.diff(np.flatnonzero(moved), prepend=-1)).argmax()
         in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land where the ant stood, and not show
