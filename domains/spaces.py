@@ -15,6 +15,7 @@ DISCRETE = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBina
 _MARGIN = 0.1  # of a column's range; noise and rounding may carry a true value this far outside it
 _STRAYS = 0.01  # the share of rows that may lie beyond that
 _STANDARD = 0.05  # how near to a mean of 0 and a spread of 1 standardised columns are
+_FULL = 0.95  # rescaled actions come at least this near to both -1 and 1
 _STARTS = 10  # of the simulator's, to hold against the data
 
 
@@ -75,9 +76,21 @@ def _outside(rows: np.ndarray, space: gym.Space) -> str | None:
     i = share.argmax()
     if share[i] <= (0 if isinstance(space, DISCRETE) else _STRAYS):
         return None
-    return (
-        f"column {i} runs from {rows[:, i].min():.3g} to {rows[:, i].max():.3g}, and not {low[i]:.3g} to {high[i]:.3g}"
-    )
+    found = f"column {i} runs from {rows[:, i].min():.3g} to {rows[:, i].max():.3g}"
+    return f"{found}, and not {low[i]:.3g} to {high[i]:.3g}"
+
+
+def _is_unit(low: np.ndarray, high: np.ndarray) -> bool:
+    return bool((low == -1).all() and (high == 1).all())
+
+
+def _squeezed(actions: np.ndarray, space: gym.Space) -> str | None:
+    """Many libraries keep actions in [-1, 1], and stretch them only on the way to the simulator."""
+    low, high = bounds(space)
+    fills_unit = -1 <= actions.min() < -_FULL and _FULL < actions.max() <= 1
+    if fills_unit and not _is_unit(low, high) and not isinstance(space, DISCRETE):
+        return f"they run from -1 to 1, and not {low.min():.3g} to {high.max():.3g}"
+    return None
 
 
 def _unlike_the_starts(states: np.ndarray, env: gym.Env) -> str | None:
@@ -104,7 +117,10 @@ def misfit(states: np.ndarray, actions: np.ndarray, env: gym.Env, name: str) -> 
             fault = "they are not whole numbers"
         if fault:
             return f"its actions are not those of {name}, {env.action_space}: {fault}"
-    doubts = {"actions": fault, "states": _outside(states, env.observation_space) or _unlike_the_starts(states, env)}
+    doubts = {
+        "actions": fault or _squeezed(actions, env.action_space),
+        "states": _outside(states, env.observation_space) or _unlike_the_starts(states, env),
+    }
     for what, doubt in doubts.items():
         if doubt:
             advice = "If they were rescaled or renumbered, undo that, or the scores will mean nothing"
@@ -115,7 +131,7 @@ def misfit(states: np.ndarray, actions: np.ndarray, env: gym.Env, name: str) -> 
 def rescaled(data: transitions.Transitions, env: gym.Env, name: str) -> str | None:
     """Say so if the data's maker rescales actions, and `env` takes others. Nothing shows whether that was undone."""
     low, high = bounds(env.action_space)
-    if transitions.RESCALED not in data.notes or (np.all(low == -1) and np.all(high == 1)):
+    if transitions.RESCALED not in data.notes or _is_unit(low, high):
         return None
     fault = f"{transitions.RESCALED}, but {name} takes {low.min():g} to {high.max():g}"
     return f"{fault}; save policy.unscale_action(actions), with 'terminals' in place of 'dones'"

@@ -174,7 +174,7 @@ def test_datasets_are_joined(cli):
     for name, rows in [("a", slice(200)), ("b", slice(200, 600)), ("c", slice(600, None))]:
         np.savez(name, **{key: x[rows] for key, x in c.items()})
     cli("--dataset", "a.npz", "--dataset", "b.npz", "c.npz", *FLAGS)
-    assert results("runs/a")["data_hash"] == transitions.assemble(c).digest
+    assert results("runs/a")["data_hash"] == transitions.from_arrays(**c).digest
 
 
 def test_other_rewards_for_the_same_rows_keep_the_first_results(cli):
@@ -218,9 +218,9 @@ def standardised(s):
 )
 def test_data_outside_the_spaces_is_warned_of(name, change, words):
     c = recording(name)
-    assert sources.misfit(transitions.assemble(c), domains.task(name)) is None
+    assert sources.misfit(transitions.from_arrays(**c), domains.task(name)) is None
     with pytest.warns(UserWarning, match=words):
-        sources.misfit(transitions.assemble(c | change(c)), domains.task(name))
+        sources.misfit(transitions.from_arrays(**c | change(c)), domains.task(name))
 
 
 def test_an_ant_that_stays_far_from_the_start_is_not_warned_of(ant_file):
@@ -281,10 +281,10 @@ def test_success_in_a_robotics_maze_is_the_mazes_own():
 
 
 def test_an_agent_saved_from_python_takes_a_reward_of_states_only(cli):
-    trained(transitions.assemble(recording("Pendulum-v1"))).save("agent")
+    trained(transitions.from_arrays(**recording("Pendulum-v1"))).save("agent")
     Path("mine.py").write_text("effort = lambda s, a: -a[:, 0] ** 2\nhigh = lambda s, lift=10: s[:, 0] + lift\n")
     cli("--load", "agent", "--reward", "mine.py:high", fails="give --env")
-    DiSPO(transitions.assemble(recording("Pendulum-v1")), TINY, torch.nn.Linear(3, 8)).save("own")
+    DiSPO(transitions.from_arrays(**recording("Pendulum-v1")), TINY, torch.nn.Linear(3, 8)).save("own")
     cli("--load", "own", "--env", "Pendulum-v1", fails="features of its own")
     command = ["--load", "agent", "--env", "Pendulum-v1", "--episodes", 1, "--reward"]
     cli(*command, "mine.py:effort", fails="can depend on the state that a step reaches, and not on the action")

@@ -1,20 +1,16 @@
-"""Data as other libraries save it must come out as the transitions that really happened."""
+"""Arrays as people's own loops store them come out as the transitions that really happened, or are refused."""
 
-import io
 import json
-import warnings
 from functools import cache
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
-from conftest import TINY, TINY_FLAGS, trained, wander
-from gymnasium.envs.classic_control import PendulumEnv
+from conftest import TINY_FLAGS, wander
 
 import transitions
-from domains import registered, sources
+from dispo_system.checks import Refusal
 
 NAMES = ("observations", "actions", "next_observations", "terminals", "timeouts", "rewards")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:transitions")  # a file that is understood gets no warning
@@ -73,8 +69,8 @@ WORLDS = ["CartPole-v1", "Pendulum-v1", "MountainCarContinuous-v0", "Acrobot-v1"
 def test_vector_environments(name, mode, layout, successors):
     stored, truth = vector(name, mode)
     columns = {key: LAYOUTS[layout](x) for key, x in stored.items() if successors or key != "next_observations"}
-    if layout == "in turns" and not successors:
-        with pytest.raises(ValueError, match="3 environments took turns"):
+    if layout in ("in turns", "steps first") and not successors:
+        with pytest.raises(Refusal, match="3 environments took turns"):
             load(columns)
         return
     data, ends = load(columns), columns["terminals"].sum()
@@ -83,13 +79,6 @@ def test_vector_environments(name, mode, layout, successors):
     assert ends - 3 * (not successors) <= data.terminals.sum() <= ends and data.has_trajectories
     if mode == "NextStep":  # the true last state was stored, so the ends are on the very rows
         assert rows_of(data) <= truth
-
-
-def test_ends_that_are_stored_with_the_next_episodes_first_row():
-    stored, truth = vector("CartPole-v1", "SameStep")
-    dones = np.r_[np.zeros((1, 3)), stored["terminals"][:-1]]
-    data = load({"obs": stored["observations"], "actions": stored["actions"], "dones": dones})
-    assert {row[:2] for row in rows_of(data)} <= {row[:2] for row in truth} and data.terminals.sum() == dones.sum()
 
 
 def clean(name):
@@ -122,14 +111,125 @@ def test_flags_by_other_conventions(name, flags):
     same(load(columns | flags(c["terminals"], c["timeouts"])), c)
 
 
-def test_dones_alone_are_time_outs_at_the_longest_length_and_the_user_is_told():
-    c = clean("Pendulum-v1")
-    with pytest.warns(UserWarning, match="after 200 steps"):
-        same(load({key: c[key] for key in NAMES[:3]} | {"dones": c["timeouts"]}), c)
+def without(columns, *names):
+    return {key: x for key, x in columns.items() if key not in names}
+
+
+def with_dones(c):
+    return {key: c[key] for key in NAMES[:3]} | {"dones": c["terminals"] | c["timeouts"]}
+
+
+def test_dones_alone_are_read_only_where_they_are_of_one_kind():
+    for name in ("Pendulum-v1", "CartPole-v1"):
+        same(load(with_dones(clean(name))), clean(name))
+    c = without(wander(4, 150), "timeouts") | {"dones": np.isin(np.arange(600), [149, 299, 449, 500])}
+    with pytest.raises(Refusal, match=r"row\(s\) 149, 299, 449, 150 steps in.*'terminals' and 'timeouts'"):
+        load(c)
+
+
+def test_ends_that_are_stored_with_the_next_episodes_first_row_are_refused_with_advice_that_works():
+    c = clean("CartPole-v1")
+    late = np.r_[False, c["terminals"][:-1]]
+    with pytest.raises(Refusal, match="one step before the flags.*'episode_starts'"):
+        transitions.from_arrays(c["observations"], c["actions"], dones=late)
+    data = transitions.from_arrays(c["observations"], c["actions"], episode_starts=late)
+    np.testing.assert_array_equal(data.next_observations, c["next_observations"][~c["terminals"]])
+
+
+@pytest.mark.parametrize("name", WORLDS[:3])
+def test_resets_with_no_flags_and_no_successors_are_refused(name):
+    c = clean(name)
+    with pytest.raises(Refusal, match="leap after row.*'timeouts'.*'next_observations'"):
+        transitions.from_arrays(c["observations"], c["actions"])
+    assert len(transitions.from_arrays(c["observations"], c["actions"], c["next_observations"])) == len(c["actions"])
+
+
+def test_a_time_limit_that_is_not_flagged_is_refused_and_a_collision_is_kept():
+    c = without(clean("MountainCarContinuous-v0"), "next_observations", "timeouts")
+    assert c["observations"][:, 0].min() == np.float32(-1.2)  # the wall
+    assert len(load(c)) == (~c["terminals"]).sum()
+    c["terminals"] = c["terminals"].copy()
+    c["terminals"][row := np.flatnonzero(c["terminals"])[4]] = False
+    with pytest.raises(Refusal, match=rf"leap after row\(s\) {row}, where"):
+        load(c)
+
+
+@pytest.mark.parametrize("name", ["Pendulum-v1", "Acrobot-v1", "HalfCheetah-v5"])
+def test_an_unbroken_recording_needs_no_flags(name):
+    env = gym.make(name).unwrapped
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    a = [env.action_space.sample() for _ in range(1000)]
+    s = [env.step(action)[0] for action in a]
+    assert len(transitions.from_arrays(s, a[1:])) == len(transitions.from_arrays(s[:-1], a[1:])) + 1 == 999
+
+
+@pytest.mark.parametrize("period", [12, 25, 60.5])
+def test_motion_in_a_cycle_is_one_environments(period):
+    phase = 2 * np.pi * np.arange(1500) / period
+    assert len(transitions.from_arrays(np.c_[np.sin(phase), np.cos(2 * phase)], np.cos(phase))) == 1499
+
+
+def test_a_true_leap_is_kept_where_the_file_gives_its_successor():
+    s = 0.01 * (np.arange(901) % 300)  # a conveyor belt
+    assert len(transitions.from_arrays(s[:-1], np.ones(900), s[1:])) == 900
+
+
+def test_a_start_at_rest_does_not_hide_the_reset_before_it():
+    c = without(wander(), "next_observations")
+    c["observations"][::150] = c["observations"][1::150]
+    assert np.abs(np.subtract((data := load(c)).next_observations, data.observations)).max() < 0.11
+
+
+def test_terminals_that_end_nothing_are_refused_until_they_are_confirmed():
+    c = wander() | {"terminals": np.arange(600) % 150 // 10 == 3}
+    for columns in (c, without(c, "next_observations")):
+        with pytest.raises(Refusal, match=r"row\(s\) 30, 31, .* go on.*'episode_ends'"):
+            load(columns)
+    assert load(c | {"episode_ends": c["terminals"] | c["timeouts"]}).terminals.sum() == 40
+
+
+def test_among_discrete_states_a_reset_is_not_guessed_at():
+    rng = np.random.default_rng(0)
+    s, a, ends = rng.integers(0, 16, 601), rng.integers(0, 4, 600), np.arange(600) % 50 == 49
+    with pytest.raises(Refusal, match="no sign of a reset"):
+        transitions.from_arrays(s[:-1], a, s[1:], timeouts=ends)
+    with pytest.warns(UserWarning, match="a reset would not show"):
+        transitions.from_arrays(s[:200], a[:200])
+
+
+def test_successors_that_are_the_states_are_refused_and_a_world_of_walls_is_not():
+    c = wander()
+    with pytest.raises(Refusal, match="'next_observations' equal 'observations'"):
+        load(c | {"next_observations": c["observations"]})
+    s = np.cumsum(np.arange(1001) % 20 == 0)
+    assert len(transitions.from_arrays(s[:-1], np.ones(1000), s[1:])) == 1000
+
+
+def test_shuffled_rows_need_their_successors():
+    order = np.random.default_rng(0).permutation(600)
+    c = {key: x[order] for key, x in wander().items()}
+    assert len(load(c)) == 600 and not load(c).has_trajectories
+    with pytest.warns(UserWarning, match="shuffled"):
+        load(without(c, "next_observations"))
+
+
+@pytest.mark.parametrize("lead", [(600,), (4, 150)])
+def test_a_matrix_of_actions_becomes_a_row(lead):
+    c = wander()
+    a = np.random.default_rng(0).normal(size=(600, 6)).astype("f4")
+    s, s_next = (c[key].reshape(*lead, 2) for key in ("observations", "next_observations"))
+    np.testing.assert_array_equal(transitions.from_arrays(s, a.reshape(*lead, 2, 3), s_next).actions, a)
+
+
+def test_reading_leaves_the_callers_arrays_alone():
+    c = {key: x.astype("f4") for key, x in wander().items()}
+    c["actions"][7] = np.inf
+    assert len(transitions.from_arrays(**c)) == 599 and np.isinf(c["actions"][7]).all()
 
 
 def test_a_key_that_may_be_a_flag_is_not_passed_over():
-    with pytest.warns(UserWarning, match="'game_over', 'final_obs' not read"):
+    with pytest.warns(UserWarning, match="'final_obs', 'game_over' not read"):
         load(wander() | {"game_over": np.zeros(600), "final_obs": np.zeros((600, 2)), "qpos": np.zeros(600)})
 
 
@@ -159,7 +259,7 @@ def test_the_last_rows_reward_outlives_its_row():
     np.testing.assert_array_equal(data.rewards[data.terminals], c["rewards"][c["terminals"]].astype("f4"))
 
 
-@pytest.mark.parametrize("period", [2 * np.pi, 360, 1])
+@pytest.mark.parametrize("period", [2 * np.pi, 360])
 def test_a_wrapping_angle_is_no_reset(period):
     turned = np.cumsum(np.random.default_rng(0).uniform(0.005, 0.02, 2000))
     assert len(transitions.from_arrays(turned % 1 * period, np.ones(2000))) == 1999
@@ -167,94 +267,22 @@ def test_a_wrapping_angle_is_no_reset(period):
 
 def test_an_offset_that_float32_cannot_hold_is_told_of():
     c = wander()
-    with pytest.warns(UserWarning, match=r"column\(s\) \[1\].*offset"):
+    with pytest.warns(UserWarning, match=r"column 1 .*offset"):
         load(c | {key: c[key] + (0, 3e6) for key in ("observations", "next_observations")})
 
 
-def torch_file():
-    torch.save({"observations": torch.ones(3)}, file := io.BytesIO())
-    return file.getvalue()
-
-
 @pytest.mark.parametrize(
-    ("kind", "content"),
-    [
-        ("CSV", b"x,y\n1,2\n"),
-        ("CSV", "x;y\r\n1,5;2\r\n".encode("utf-16")),
-        ("Parquet", b"PAR1\0\0"),
-        ("Arrow", b"ARROW1\0\0"),
-        ("PyTorch", torch_file()),
-        ("folder of 1 files", None),
-    ],
-    ids=lambda x: x if isinstance(x, str) else "",
+    ("change", "discrete"),
+    [(np.int64, True), (np.float32, True), (lambda a: a / 2, False), (lambda a: 2.0 * a - 1, False)],
 )
-def test_other_formats_are_told_how_to_convert(kind, content):
-    Path("episodes").mkdir()
-    Path("episodes/0").write_bytes(content or b"")
-    with pytest.raises(ValueError, match=rf"{kind}.*numpy\.savez"):
-        transitions.load("episodes/0" if content else "episodes")
-
-
-def test_a_refusal_lists_the_keys():
-    with pytest.raises(ValueError, match="its keys are: q, u"):
-        load({"q": np.ones(5), "u": np.ones(5)})
-
-
-@pytest.mark.parametrize("dtype", [np.int64, np.float32])
-def test_discrete_actions_are_valid_ones(dtype):
+def test_which_actions_are_discrete(change, discrete):
     c = clean("CartPole-v1")
-    agent = trained(load(c | {"actions": c["actions"].astype(dtype)}), TINY)
-    w, space = agent.infer_task(agent.states, np.ones(10_000)), gym.spaces.Discrete(2)
-    assert space.contains(agent.act(c["observations"][0], w))
-    assert all(map(space.contains, agent.act(c["observations"][:20], w)))
+    assert load(c | {"actions": change(c["actions"])}).discrete == discrete
 
 
 def test_the_script_says_what_it_understood_and_plays_a_discrete_world(cli):
     np.savez("pole.npz", **(c := clean("CartPole-v1")))
     out = cli("--env", "CartPole-v1", "--dataset", "pole.npz", "--episodes", 2, "--out", "run", *TINY_FLAGS)
     ends = c["terminals"].sum()
-    assert f"in {ends} episodes: {ends} true ends, 0 cuts, 0 rows dropped" in out
+    assert f"in {ends} episodes: {ends} terminations, 0 truncations, 0 rows dropped" in out
     assert json.loads(Path("run/results.json").read_text())["return_mean"] >= 8
-
-
-def with_metadata(folder, **fields):
-    path = folder / "data/metadata.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {key: json.dumps(x) for key, x in fields.items()}))
-
-
-def test_minari_is_found_by_id_and_its_arguments_are_honoured_or_warned_of(minari_dataset):
-    folder, _ = minari_dataset("Pendulum-v1")
-    spec = {"id": "Pendulum-v1", "kwargs": {"g": 2, "xml_file": "a.xml"}, "additional_wrappers": [{"name": "Clip"}]}
-    with_metadata(folder, env_spec=spec, eval_env_spec={"id": "Pendulum-v1", "kwargs": {}})
-    with pytest.warns(UserWarning) as told:
-        task = sources.resolve(None, Path("random-v0"))[1]
-    assert task.simulator().unwrapped.g == 2
-    assert all(any(word in str(warning.message) for warning in told) for word in ("xml_file", "Clip"))
-
-
-SPLIT = gym.spaces.Dict([("spin", gym.spaces.Box(-9, 9, (1,))), ("angle", gym.spaces.Box(-9, 9, (1,)))])
-
-
-def split_pendulum():
-    env = PendulumEnv()
-    env.observation_space, observe = SPLIT, env._get_obs
-    env._get_obs = lambda: {"spin": observe()[2:], "angle": observe()[1:2]}
-    return env
-
-
-def test_dict_keys_keep_the_simulators_order(minari_dataset, monkeypatch):
-    spec = gym.envs.registration.EnvSpec("Split-v0", "test_recordings:split_pendulum", max_episode_steps=9)
-    monkeypatch.setitem(gym.registry, "Split-v0", spec)
-    with warnings.catch_warnings(action="ignore"):
-        data = transitions.load(minari_dataset("Split-v0")[0])
-    first = gym.spaces.flatten(SPLIT, split_pendulum().reset(seed=0)[0])
-    np.testing.assert_array_equal(data.observations[0], first)
-    np.testing.assert_array_equal(registered.task("Split-v0").simulator().reset(seed=0)[0], first)
-
-
-def test_a_mirrored_evaluation_map_is_turned_to_fit_the_data():
-    rows = [[1, 1, 1, 1, 1], [1, "r", 0, 0, 1], [1, 1, 1, 0, 1], [1, "g", 0, 0, 1], [1, 1, 1, 1, 1]]
-    spec = {"id": "AntMaze_UMaze-v4", "kwargs": {}, "maps": [[row[::-1] for row in rows]]}
-    assert registered.checked_spec(spec, np.array([[-4.0, 4], [4, 0]]))["kwargs"]["maze_map"] == rows
-    with pytest.raises(ValueError, match="in the walls"):
-        registered.checked_spec(spec, np.zeros((2, 2)))

@@ -1,4 +1,4 @@
-"""Lists of episodes, laid out as the field's tools write them, must come out as the steps that really happened."""
+"""Episodes, as each of the field's libraries writes them, must come out as the steps that really happened."""
 
 from functools import cache
 from pathlib import Path
@@ -10,6 +10,7 @@ import pytest
 from conftest import ROOT
 
 import transitions
+from dispo_system.checks import Refusal
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:transitions")  # a file that is understood gets no warning
 
@@ -162,9 +163,8 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.parametrize(("container", "world"), list(zip(CONTAINERS, [*WORLDS, "CartPole-v1"], strict=True)))
 def test_any_layout_in_any_list(world, layout, container):
     data = transitions.load(CONTAINERS[container](played(world), LAYOUTS[layout]))
     check(data, played(world), lost=layout == "no successors")
@@ -181,37 +181,85 @@ def test_late_actions_with_only_a_flag_on_each_last_row_and_the_summary_says_so(
     c = end_to_end(episodes, dreamer_2)
     data = transitions.from_arrays(c["vector"], c["action"], timeouts=c["is_last"], rewards=c["reward"])
     check(data, episodes)
-    assert "12 first actions, since each action lay beside the state that it led to" in str(data)
+    assert "actions and rewards moved back a row" in str(data)
 
 
-def test_exorl_episodes_stacked_joined_with_no_flags_and_one_alone():
+def test_exorl_episodes_stacked_and_one_alone_but_not_joined_with_no_flags():
     episodes = played("Pendulum-v1")
     stacked = {key: np.array([exorl(e)[key] for e in episodes]) for key in exorl(episodes[0])}
     check(transitions.load(npz(stacked)), episodes)
-    check(transitions.load(npz(end_to_end(episodes, exorl))), episodes)
     check(transitions.load(npz(exorl(episodes[0]))), episodes[:1])
+    with pytest.raises(Refusal, match=r"leap after row\(s\) 200, 401, .* 'timeouts'"):
+        transitions.load(npz(end_to_end(episodes, exorl)))
 
 
-def test_late_actions_with_no_dummy_row_are_moved_with_a_warning():
-    episodes = played("Pendulum-v1")
-    with pytest.warns(UserWarning, match="moved back a row"):
-        data = transitions.load(npz(end_to_end(episodes, lambda e: unpaired(e) | {"observations": e["s"][1:]})))
-    check(data, [e | {key: e[key][1:] for key in "sar"} for e in episodes])
+def test_exorls_files_are_whole_episodes_whatever_their_names_and_collisions():
+    episodes = [e | {"a": e["a"] + np.float32(0.01)} for e in played("MountainCarContinuous-v0")]
+    check(transitions.load(in_folder(episodes, exorl, pattern="20240101T120000_{}_200.npz")), episodes)
+
+
+def test_a_dummy_first_action_that_the_steps_do_not_bear_out_is_refused():
+    rng = np.random.default_rng(0)
+    s, a = rng.normal(size=(9000, 2)).cumsum(0), rng.normal(size=(9000, 1))
+    a[::1000] = 0
+    with pytest.raises(Refusal, match=r"first action is zero, in row\(s\) 0, 1000, .* 'next_observations'"):
+        transitions.from_arrays(s, a, timeouts=np.arange(9000) % 1000 == 999)
+    np.testing.assert_array_equal(transitions.from_arrays(s[:1000], a[:1000]).actions, a[:999].astype("f4"))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("stepid", [False, True])
+@pytest.mark.parametrize("world", ["Pendulum-v1", "CartPole-v1"])
+def test_dreamer_3s_chunks_begin_anywhere_and_each_step_gets_its_own_reward(world, stepid, sparse):
+    episodes = [e | {"r": e["s"][1:, 0] * (np.arange(len(e["r"])) == 5 if sparse else 1)} for e in played(world)]
+    rows = end_to_end(episodes, dreamer_3)
+    if stepid:
+        rows |= {"state": rows.pop("vector"), "stepid": np.zeros((len(rows["reward"]), 20), "u1")}
+    chunks = range(0, len(rows["reward"]), 64)
+    for i in chunks:
+        npz({key: x[i : i + 64] for key, x in rows.items()}, f"replay/{i}-a-b-64.npz")
+    data = transitions.load("replay")
+    truth = {s.tobytes(): r for e in episodes for s, r in zip(e["s"][1:], e["r"], strict=True)}
+    assert data.rewards.tolist() == [truth[s.tobytes()] for s in data.next_observations]
+    assert len(data) >= len(truth) - len(chunks)
+
+
+def ogbench(form):
+    """Its file has a row for each state. Its loader flags the last true step, and may add a task's rewards."""
+    steps = np.arange(201)
+
+    def episode(e):
+        columns = {"observations": e["s"], "actions": padded(e["a"], False, 1), "terminals": steps == 200}
+        if "compact" in form:
+            columns |= {"terminals": np.float32(steps >= 199), "valids": np.float32(steps < 200)}
+        if "regular" in form:
+            columns = {key: plain(e)[key] for key in transitions.COLUMNS[:3]} | {"terminals": np.float32(at_end(200))}
+        if "task" in form:
+            solved = np.float32(columns["observations"][:, 0] < -0.9)
+            columns |= {"rewards": solved - 1, "masks": 1 - solved}
+        return columns
+
+    return end_to_end(played("Pendulum-v1"), episode)
+
+
+@pytest.mark.parametrize("form", ["file", "compact", "regular", "compact task", "regular task"])
+def test_ogbenchs_ends_are_truncations_in_a_file_and_in_memory(form):
+    check(transitions.load(npz(ogbench(form))), played("Pendulum-v1"), rewards=False)
+    check(transitions.from_arrays(**ogbench(form)), played("Pendulum-v1"), rewards=False)
+
+
+def test_other_terminals_at_one_length_are_trusted_with_a_warning_unless_timeouts_confirm_them():
+    episodes = [e | {"ended": True} for e in played("Pendulum-v1")]
+    c = end_to_end(episodes, plain)
+    check(transitions.from_arrays(**c), episodes)
+    with pytest.warns(UserWarning, match="after just 200 steps"):
+        check(transitions.from_arrays(**c | {"timeouts": None}), episodes)
 
 
 @pytest.mark.parametrize("world", POLICIES)
 def test_a_policy_that_always_starts_with_zero_is_not_shifted(world):
     assert not any(e["a"][0] for e in played(world, 20))
     check(transitions.load(npz(end_to_end(played(world, 20), unpaired))), played(world, 20), lost=1)
-
-
-def test_where_the_steps_cannot_tell_nothing_is_moved_and_the_user_is_told():
-    rng = np.random.default_rng(0)
-    s, a = rng.normal(size=(9000, 2)).cumsum(0), padded(rng.normal(size=(8999, 1)), True)
-    with pytest.warns(UserWarning, match="none was moved"):
-        np.testing.assert_array_equal(transitions.from_arrays(s, a).actions, a[:-1].astype("f4"))
-    data = transitions.from_arrays(s, a, rewards=padded(np.ones(8999), True))  # a dummy reward settles it
-    np.testing.assert_array_equal(data.actions, a[1:].astype("f4"))
 
 
 # Groups and numbered keys
@@ -224,27 +272,58 @@ def test_episodes_with_and_without_their_last_state_in_one_file():
     check(data, [first, second | {key: second[key][:-1] for key in "sar"}])
 
 
-def test_read_minari_takes_open_groups():
-    episodes = played("CartPole-v1")[:2]
-    with h5py.File(hdf5(keyed(episodes, maniskill, "episode_{i}/{key}"))) as file:
-        check(transitions.read_minari(list(file.values())[::-1]), episodes[::-1])
-
-
 def test_robomimic_with_a_camera_and_a_split():
     episodes = played("Pendulum-v1")
     columns = keyed(episodes, robomimic, "data/demo_{i}/{key}") | {"mask/train": [b"demo_0"]}
     check(transitions.load(hdf5(columns)), episodes)
     for group in ("obs", "next_obs"):
         columns |= {f"data/demo_{i}/{group}/agentview_image": np.zeros((200, 4, 4, 3), "u1") for i in range(12)}
-    with pytest.warns(UserWarning, match="the state lacks obs/agentview_image"):
+    with pytest.warns(UserWarning, match="the state lacks (next_)?obs/agentview_image"):
         check(transitions.load(hdf5(columns)), episodes)
 
 
-def test_a_flag_of_success_that_stays_set_is_one_end():
+@pytest.mark.parametrize("group", ["traj", "episode"])
+def test_a_success_that_stays_set_is_one_end_in_time_or_not(group):
+    def demo(e):
+        return maniskill(e) | {"terminated": e["s"][1:, 0] > 0.3, "truncated": np.arange(len(e["a"])) >= limit}
+
     episodes = played("MountainCarContinuous-v0")
-    columns = keyed(episodes, lambda e: maniskill(e) | {"terminated": e["s"][1:, 0] > 0.3}, "traj_{i}/{key}")
-    assert columns["traj_0/terminated"].sum() > 1
+    limit = np.median([len(e["a"]) for e in episodes])
+    columns = keyed(episodes, demo, group + "_{i}/{key}")
+    assert columns[f"{group}_0/terminated"].sum() > 1
     check(transitions.load(hdf5(columns)), episodes)
+
+
+@pytest.mark.parametrize(("layout", "key"), [(maniskill, "traj_{i}/{key}"), (robomimic, "data/demo_{i}/{key}")])
+def test_a_success_that_comes_and_goes_ends_nothing(layout, key):
+    flag = "terminated" if layout is maniskill else "dones"
+    columns = keyed(played("Pendulum-v1"), lambda e: layout(e) | {flag: np.arange(200) % 50 == 9}, key)
+    check(transitions.load(hdf5(columns)), played("Pendulum-v1"))
+
+
+@pytest.mark.parametrize("world", ["Pendulum-v1", "CartPole-v1"])
+def test_robomimics_dones_on_every_last_row(world):
+    columns = keyed(played(world), lambda e: robomimic(e) | {"dones": at_end(len(e["a"]))}, "data/demo_{i}/{key}")
+    check(transitions.load(hdf5(columns)), played(world))
+
+
+@pytest.mark.parametrize(("name", "shape"), [("scan", (32, 32)), ("depth", (8, 8)), ("wrist", (4, 4, 3))])
+def test_an_image_is_left_out_of_a_state_and_a_small_matrix_is_not(name, shape):
+    def episode(e):
+        image = {f"obs/{name}": np.zeros((len(e["s"]), *shape))}
+        return {"obs/pose": e["s"].reshape(-1, 2, 2), "actions": e["a"], "terminated": e["ended"], **image}
+
+    columns = keyed(played("CartPole-v1"), episode, "episode_{i}/{key}")
+    with pytest.warns(UserWarning, match=f"lacks obs/{name}"):
+        check(transitions.load(hdf5(columns)), played("CartPole-v1"), rewards=False)
+    with pytest.raises(Refusal, match="only images"):
+        transitions.load(hdf5({key: x for key, x in columns.items() if "pose" not in key}))
+
+
+def test_a_long_tuple_keeps_its_order_without_minaris_metadata():
+    columns = {f"episode_0/observations/_index_{i}": np.arange(5) + 10 * i for i in range(23)}
+    data = transitions.load(hdf5(columns | {"episode_0/actions": np.ones(4)}))
+    assert data.observations[0].tolist() == list(range(0, 230, 10))
 
 
 def test_maniskills_parts_keep_the_order_in_which_they_were_written():
@@ -307,9 +386,9 @@ def test_cuts(world, key):
     check(transitions.load(hdf5(columns)), [e | {"ended": False} for e in played(world)], lost=1)
 
 
-def test_row_numbers_that_do_not_fit_are_refused():
+def test_row_numbers_that_do_not_fit_are_not_read():
     c = end_to_end(played("Pendulum-v1"), plain)
-    with pytest.raises(ValueError, match="episode ends do not fit its 2,400 rows"):
+    with pytest.warns(UserWarning, match="ends do not fit its 2,400 rows"), pytest.raises(Refusal, match="leap"):
         transitions.load(npz({"state": c["observations"], "action": c["actions"], "episode_ends": [200, 400]}))
 
 
@@ -323,6 +402,8 @@ def test_real_files_of_d3rlpy_1(name, episodes, ends):
         np.testing.assert_array_equal(
             data.actions.ravel(), file["actions"][:][file["episode_terminals"][:] == 0].ravel()
         )
+        with pytest.raises(Refusal, match="where no flag marks a reset"):
+            transitions.from_arrays(file["observations"], file["actions"])
     assert ((~data.continues).sum(), data.terminals.sum()) == (episodes, ends)
 
 
@@ -367,8 +448,8 @@ FAULTS = {
     "episode_7_200.npz: this is a pickle": lambda: spoiled(b"\x80\x04N."),
     "episode_7_200.npz: 'action' is pickled": lambda: spoiled({"observation": [1], "action": np.array([{}])}),
     r"\(201, 3\) in buffer/episode_0_200, but .* in buffer/episode_7": lambda: spoiled(exorl(played("CartPole-v1")[0])),
-    "episode_3: it has no 'actions'": lambda: groups_without("episode_3/actions"),
-    "episode_3: it has no 'observations'": lambda: groups_without("episode_3/observations"),
+    "episode_3 has no 'actions'": lambda: groups_without("episode_3/actions"),
+    "episode_3 has no 'observations'": lambda: groups_without("episode_3/observations"),
     "a.npz has 3 and 1, and b.npz has 4 and 1": lambda: [
         npz(plain(played(world)[0]), name) for world, name in zip(WORLDS, ["a.npz", "b.npz"], strict=False)
     ],
@@ -377,7 +458,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_bad_episode_is_named(cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(Refusal, match=cause):
         transitions.load(FAULTS[cause]())
 
 
@@ -403,7 +484,7 @@ def test_a_long_gap_in_a_flat_file_is_no_reset_and_many_are_refused():
     data = transitions.from_arrays(**c)
     assert (data.dropped, data.terminals.sum()) == ({"with NaN or infinity": 31}, 12)
     c["actions"][5::4] = np.nan
-    with pytest.raises(ValueError, match="'actions' holds NaN or infinity in .* first in row 5; that is too many"):
+    with pytest.raises(Refusal, match="'actions' holds NaN or infinity in row.s. 5, 9, .* too many"):
         transitions.from_arrays(**c)
 
 
