@@ -19,7 +19,7 @@ import numpy as np
 from tqdm import tqdm
 
 import transitions
-from dispo import Config, DiSPO
+from dispo import PLAIN, Config, PaperDiSPO
 from dispo_runs import console, grid_plots
 from dispo_system.checks import Refusal
 from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
@@ -236,21 +236,9 @@ def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: f
     return Check("Luck breaks it", promised > best + EXACT and earned < best - EXACT, found, {})
 
 
-# The real agent with the paper's backup (λ = 0, and no second block) and random waves, sized for a grid.
-SMALL = Config(
-    feature_kind="fourier",
-    features=128,
-    length_scale=0.35,
-    components=10,
-    width=96,
-    batch=256,
-    steps=2000,
-    lr=6e-3,
-    refresh=25,
-    ema=0.95,
-    improvement=0,
-)
-BRIDGE = replace(SMALL, gamma=GAMMA, lam=0, short_gamma=0, particles=400, plan_steps=10)
+# The paper's agent, sized for a grid. Its ten cells need few features, and a random walk is seldom the best of few.
+BRIDGE = replace(PLAIN, gamma=GAMMA, features=16, length_scale=0.5, width=96, steps=2500, lr=6e-3, particles=400)
+BRIDGE = replace(BRIDGE, backup_steps=5, plan_steps=10, action_steps=1)
 
 
 def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
@@ -267,7 +255,7 @@ def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
     s, a, s_next = np.array(steps).T
     one_hot = np.eye(len(MOVES))
     data = transitions.from_arrays(grid.xy[s], one_hot[a], grid.xy[s_next])
-    agent = DiSPO(data, config)
+    agent = PaperDiSPO(data, config)
     gamma = config.gamma
     goals = np.eye(len(grid))
     for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):

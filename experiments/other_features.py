@@ -1,4 +1,4 @@
-"""The features that the paper compares its Fourier features with. Each is a network of the whole state."""
+"""The features that the paper compares. All but the first are networks of the whole state."""
 
 from dataclasses import replace
 
@@ -7,12 +7,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import trange
 
+from dispo import Config
 from experiments.baselines.fb import orthonormality
-from experiments.baselines.parts import Learner, Net, draw, seeded_sample
+from experiments.baselines.parts import Learner, Net, dispo_features, draw, seeded_sample
 from experiments.baselines.successor import project
 from features import Standardise
-from settings import Config
 from transitions import Transitions
+
+
+def fourier(data: Transitions, c: Config, size: int) -> nn.Module:
+    return dispo_features(seeded_sample(data, c), replace(c, features=size))
 
 
 class Encoder(nn.Module):

@@ -1,224 +1,185 @@
-"""Run the tables of docs/results.md: one cell a core, resuming wherever an earlier command stopped.
+"""Measure the tables of docs/results.md, and print them as Markdown. The same command resumes.
 
-python -m experiments.run headline
-python -m experiments.run antmaze --d4rl
+python -m experiments.run            print every table from the stored results, and measure nothing
+python -m experiments.run control    measure one again
 """
 
 import argparse
-import hashlib
+import ast
 import json
 import os
+import platform
+import re
 import shlex
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import domains
 import transitions
-from dispo_legacy import tables as former
-from dispo_runs import run_folder
-from dispo_system import files
-from dispo_system.checkpoints import FORMAT
-from domains import hopper, kitchen, random_actions, sources
-from domains.batch import cores
-from experiments import ablations, cells, comparison, control, headline, page
-from experiments.baselines._defaults import UNHINTED
-from experiments.cells import Cell
-from experiments.layout import Raw
-from experiments.provenance import ROOT, code_hash, provenance, read_folder, read_table, recipe_mark, write_table
-from settings import Config, agent_class
-from train_d4rl import train_into
+from dispo import Config
+from dispo_runs import console, run_folder, settings
+from dispo_system.checkpoints import atomic
+from dispo_system.checks import Refusal
+from domains import random_actions, sources
+from experiments.tables import TABLES, Entry, Run, Table
 
-TABLES = {  # a cell of several tables is published with the first
-    "headline": headline.cells(),
-    "control": control.cells(),
-    "plain": headline.plain_cells(),
-    "antmaze": cells.twin_cells(),
-    "transfer": cells.transfer_cells(),
-    "hopper": cells.shared_cells("hopper", hopper.TASKS),
-    "arm": cells.arm_cells(),
-    "kitchen": cells.shared_cells("kitchen", kitchen.TASKS),
-    "baselines": comparison.cells(),
-    "ablations": ablations.paper_cells(),
-    "departures": ablations.departure_cells(),
-    "time": former.time_cells(),  # success against training time, which the page does not show
-}
-CELLS = {cell.name: cell for table in (*TABLES.values(), former.RETIRED) for cell in table}
-_METHOD = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py", "dispo_system/agent.py"]
-_RIVALS = ["experiments/baselines/*.py", "experiments/other_features.py"]
-_SCORING_MINUTES = 1.2  # that a cell spends in its trials, on average
-_PLAIN = argparse.Namespace(d4rl=False, twins=Path("twins"))
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "experiments/results"
+Results = dict[tuple[str, str], dict[str, Any]]  # by a run's name with its seed, and a trial's label
 
 
-def source(cell: Cell, args: argparse.Namespace) -> sources.Source:
-    task = domains.task(cell.env)
-    if not cell.twin and task.stand_in:
-        return sources.Source(sources.recorded(task.stand_in), f"stand-in {task.stand_in.name}")
-    if not cell.twin:
-        return sources.Source(sources.recorded(random_actions.stand_in(task)), "random actions")
+def read(folder: Path) -> Results:
+    """Each line of a .jsonl file holds one trial's figures, and where they came from."""
+    lines = (line for path in sorted(folder.glob("*.jsonl")) for line in path.read_text("utf-8").splitlines())
+    return {(x["run"], x["trial"]): x for x in map(json.loads, lines)}
+
+
+def config(run: Run, seed: int) -> Config:
+    return settings.config(run.preset, None if run.baseline else domains.task(run.env), run.settings | {"seed": seed})
+
+
+def stamp(run: Run, seed: int) -> str:
+    """Hash a run's settings and its method's code, less comments, so that a change to either measures it again."""
+    patterns = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py", "dispo_system/agent.py"]
+    paths = [path for x in (["experiments/baselines/*.py"] if run.baseline else patterns) for path in ROOT.glob(x)]
+    code = [re.sub(r'(?s)""".*?"""', "", ast.unparse(ast.parse(path.read_bytes()))) for path in sorted(paths)]
+    return run_folder.digest([asdict(config(run, seed)), code])
+
+
+def source(run: Run, args: argparse.Namespace) -> sources.Source:
+    task = domains.task(run.env)
+    if not run.twin:
+        recording = task.stand_in or random_actions.stand_in(task)
+        return sources.Source(sources.recorded(recording), recording.name)
     if args.d4rl:
         return sources.find(task, download=True)
-    path = args.twins / f"{cell.env}.hdf5"
+    path = args.twins / f"{run.env}.hdf5"
     if not path.exists():
-        raise FileNotFoundError(f"{path}: no such twin; give --twins DIR, or --d4rl to use D4RL's own files")
-    return sources.Source(path, f"twin of {cell.env}")
+        raise Refusal(f"{path}: no such twin; give --twins DIR, or --d4rl to use D4RL's own files")
+    return sources.Source(path, f"twin of {run.env}")
 
 
-def _options(baseline: partial) -> Raw:
-    return {name: getattr(x, "__name__", x) for name, x in baseline.keywords.items()}
-
-
-def _stamped(cell: Cell, args: argparse.Namespace) -> tuple[transitions.Transitions, Raw]:
-    """Return a cell's data, and its stamp: all that decides what the cell trains."""
-    path, label = source(cell, args)
-    data = cell.prepare(domains.task(cell.env).adapt(transitions.load(path)))
-    stamp: Raw = {"env": cell.env, "data": label, "data_hash": data.digest, "settings": asdict(cell.config())}
-    stamp["code_hash"] = code_hash(_METHOD + _RIVALS * bool(cell.baseline or cell.phi))
-    if cell.baseline:
-        stamp["options"] = _options(cell.baseline)
+def measure(name: str, seed: int, entries: list[Entry], args: argparse.Namespace) -> None:
+    """Train one run, unless its folder has, and add each entry's trial to its file."""
+    run = entries[0].run
+    path, label = source(run, args)
+    data = run.prepare(domains.task(run.env).adapt(transitions.load(path)))
+    c = config(run, seed)
+    origin = {"run": name, "stamp": stamp(run, seed), "data": label, "data_hash": data.digest, **provenance()}
+    if run.baseline:  # it keeps no checkpoint, so a stopped one trains again
+        start = time.process_time()
+        model = run.baseline(data, c)
+        origin["train_seconds"] = time.process_time() - start
     else:
-        stamp["recipe"] = recipe_mark(cell.preset)
-    return data, json.loads(json.dumps(stamp))  # as a raw file would give it back
+        folder = args.out / name / f"{origin['stamp']}-{data.digest}"
+        phi = run.phi(data, replace(c, features=128)) if run.phi else None  # as many as the paper's
+        model = run_folder.resume(settings.agent_class(run.preset)(data, c, phi), folder, phi)
+        if model.step < model.config.steps:
+            run_folder.record(model.train_steps(data), model, folder)
+        origin["train_seconds"] = run_folder.seconds(folder)
+    file = args.out / f"{name}.jsonl"
+    for entry in {entry.label: entry for entry in entries}.values():
+        line = json.dumps(origin | {"trial": entry.label} | entry.trial(model, data, seed))
+        with atomic(file) as partial:  # earlier lines stay, and the last of a trial counts
+            partial.write_text((file.read_text("utf-8") if file.exists() else "") + line + "\n", "utf-8")
 
 
-def _read(path: Path) -> Raw:
-    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+def provenance() -> dict[str, Any]:
+    cpu = Path("/proc/cpuinfo")  # only Linux has this file
+    names = re.findall(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else []
+    code, commit = subprocess.getstatusoutput(f'git -C "{ROOT}" describe --always --dirty')
+    return {"commit": "unknown" if code else commit, "hardware": names[0] if names else platform.processor()}
 
 
-def is_done(cell: Cell, out: Path, args: argparse.Namespace = _PLAIN) -> bool:
-    raw = _read(out / f"{cell.name}.json")
-    return bool(raw) and raw["trials"].keys() >= cell.trials.keys() and _stamped(cell, args)[1].items() <= raw.items()
+def markdown(table: Table, results: Results) -> str:
+    """Give each figure as its mean over the seeds, and their standard deviation."""
+
+    def text(entry: Entry | str | None) -> str:
+        if not isinstance(entry, Entry):
+            return entry or ""
+        found = [results.get((f"{entry.run.name}-{seed}", entry.label), {}) for seed in entry.run.seeds]
+        if not all(entry.figure in x for x in found):
+            return "not measured"
+        scale, unit = (100, "%") if entry.figure.endswith("_rate") else (1, "")
+        x = scale * np.array([x[entry.figure] for x in found])
+        digits = 0 if unit or abs(x.mean()) >= 10 else 2
+        return f"{x.mean():.{digits}f}" + (f" ± {x.std(ddof=1):.{digits}f}" if len(x) > 1 else "") + unit
+
+    columns = list(dict.fromkeys(column for row in table.values() for column in row))
+    rows = [[name, *(text(row.get(column)) for column in columns)] for name, row in table.items()]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [["", *columns], ["---"] * (1 + len(columns)), *rows])
 
 
-def run_cell(cell: Cell, args: argparse.Namespace) -> None:
-    """Train, unless the cell's run folder already has, and add each missing trial to the cell's raw file."""
-    data, stamp = _stamped(cell, args)
-    config = Config(**stamp["settings"])
-    home = args.out / cell.name / hashlib.sha256(json.dumps(stamp).encode()).hexdigest()[:8]  # one for each stamp
-    folder = run_folder.claim(home, cell.name, stamp | {"format": FORMAT, "episodes": 0})
-    start = time.process_time() - (run_folder.seconds(folder) or 0)
-    if cell.baseline:  # it keeps no checkpoint, so a stopped cell trains again
-        model = cell.baseline(data, config)
-    else:
-        phi = cell.phi(data, config) if cell.phi else None
-        model = train_into(folder, agent_class(cell.preset)(data, config, phi), data)
-    seconds = time.process_time() - start
+def work(args: argparse.Namespace) -> None:
+    if set(args.tables) - set(TABLES):
+        raise Refusal(f"the tables are {', '.join(TABLES)}")
+    args.out = args.out or Path("runs/tables-d4rl" if args.d4rl else "runs/tables")
+    tables = {name: TABLES[name]() for name in args.tables or TABLES}
+    stored = {key: x for key, x in read(STORED).items() if not (args.d4rl and x["data"].startswith("twin"))}
+    entries = [x for name in args.tables for row in tables[name].values() for x in row.values() if isinstance(x, Entry)]
+    named = [(f"{x.run.name}-{seed}", seed, x) for x in entries for seed in x.run.seeds]
+    named = [x for x in named if (x[0] == args.run if args.run else args.only in x[0])]
+    if args.tables and not named:
+        raise Refusal(f"no run of those tables has {args.run or args.only!r} in its name")
+    measured = read(args.out)
+    todo: dict[tuple[str, int], list[Entry]] = {}
+    for name, seed, entry in named:
+        key = (name, entry.label)
+        stands = entry.run.baseline and key in stored and not args.baselines
+        if not stands and (key not in measured or measured[key]["stamp"] != stamp(entry.run, seed)):
+            todo.setdefault((name, seed), []).append(entry)
+    if args.run:
+        for (name, seed), missing in todo.items():
+            measure(name, seed, missing, args)
+        return
 
-    raw_file = args.out / f"{cell.name}.json"
-    raw = _read(raw_file)
-    if not stamp.items() <= raw.items():
-        if raw:
-            files.write_json(folder / "superseded.json", raw)
-        raw = {"seed": cell.seed, **provenance(), **stamp, "train_seconds": round(seconds, 1), "trials": {}}
-    for name, trial in cell.trials.items():
-        if name not in raw["trials"]:
-            raw["trials"][name] = trial(model, data, cell.seed) | {"commit": provenance()["commit"]}
-            files.write_json(raw_file, raw)
+    flags = ["--out", str(args.out), "--twins", str(args.twins), *["--d4rl"] * args.d4rl, "--baselines"]
+    commands = {
+        name: [sys.executable, "-m", "experiments.run", *args.tables, "--run", name, *flags] for name, _ in todo
+    }
+    if args.print:
+        print(*map(shlex.join, commands.values()), sep="\n")
+        return
 
+    def launch(name: str) -> int:
+        with (args.out / f"{name}.log").open("w") as log:
+            code = subprocess.call(commands[name], stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        print(f"{name}: {'FAILED; see its log' if code else 'done'}", file=sys.stderr)
+        return code
 
-def command(cell: Cell, args: argparse.Namespace) -> list[str]:
-    data = (["--d4rl"] if args.d4rl else ["--twins", str(args.twins)]) if cell.twin else []
-    return ["-m", "experiments.run", "--cell", cell.name, "--out", str(args.out), *data]
-
-
-def launch(cell: Cell, args: argparse.Namespace) -> bool:
-    log = args.out / f"{cell.name}.log"
-    print(f"{cell.name}: running, with its progress in {log}", flush=True)
-    with log.open("w") as file:
-        environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        code = subprocess.call([sys.executable, *command(cell, args)], stdout=file, stderr=file, env=environment)
-    print(f"{cell.name}: {'FAILED' if code else 'done'}", flush=True)
-    return code == 0
-
-
-def _is_current(cell: Cell, raw: Raw) -> bool:
-    """Say whether a cell's figures are of today's recipe. A setting that was added since does not count."""
-    settings = json.loads(json.dumps(asdict(cell.config())))
-    if cell.baseline:
-        read, same_method = set(UNHINTED), raw.get("options", {}) == _options(cell.baseline)
-    else:
-        read, same_method = raw["settings"].keys() & settings.keys(), raw.get("recipe") == recipe_mark(cell.preset)
-    return same_method and all(settings[name] == raw["settings"][name] for name in read)
-
-
-def _forecast(todo: list[Cell]) -> str:
-    """Reckon from the published cells. One that is not among them is taken to train for two minutes."""
-    raws = read_folder(ROOT / "experiments/results")
-    trained = sum(raws.get(cell.name, {}).get("train_seconds", 120) for cell in todo) / 60
-    minutes = (trained + _SCORING_MINUTES * len(todo)) / min(cores(), len(todo))
-    return f"{len(todo)} cells are left: roughly {minutes:.0f} minutes on {cores()} cores, after recording their data."
-
-
-def _outdated(results: Path) -> list[str]:
-    """Name the tables that show a figure of another recipe than today's."""
-    raws = read_folder(results)
-    stale = {name for name in raws.keys() & CELLS.keys() if not _is_current(CELLS[name], raws[name])}
-    return [name for name, table in TABLES.items() if stale & {cell.name for cell in table}]
-
-
-def _publish(args: argparse.Namespace, results: Path) -> None:
-    """Put each finished cell in its table's raw file. The others keep the figures that they had."""
-    left = dict(CELLS)
-    for name, table in TABLES.items():
-        raws = read_table(results / f"{name}.json")
-        own = [left.pop(cell.name) for cell in table if cell.name in left]
-        raws |= {cell.name: _read(args.out / f"{cell.name}.json") for cell in own if is_done(cell, args.out, args)}
-        if raws:
-            write_table(results / f"{name}.json", {cell.name: raws[cell.name] for cell in own if cell.name in raws})
-    if (args.out / "benchmark.json").exists():
-        files.write_json(results / "benchmark.json", _read(args.out / "benchmark.json"))
+    if todo:
+        print(f"{len(todo)} runs of a few minutes each are left, with their logs in {args.out}", file=sys.stderr)
+        for missing in {(x[0].run.env, x[0].run.twin): x for x in todo.values()}.values():
+            source(missing[0].run, args)  # each dataset is recorded or fetched once, before its runs start
+        args.out.mkdir(parents=True, exist_ok=True)
+    with ThreadPool(args.jobs) as pool:
+        failed = any(pool.map(launch, commands, chunksize=1))
+    if failed:  # a stored figure must not pass for the one that was asked for
+        raise Refusal("some runs failed, so no table is printed")
+    results = stored | read(args.out) if args.tables else stored
+    print(*(f"### {name}\n\n{markdown(table, results)}\n" for name, table in tables.items()), sep="\n")
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(TABLES)}")
-    parser.add_argument("--cell", choices=CELLS, metavar="NAME", help="run one cell, in this process")
-    parser.add_argument("--only", default="", metavar="TEXT", help="keep to the cells whose names hold this text")
-    parser.add_argument("--print", action="store_true", help="print the unfinished cells as commands, and run nothing")
-    parser.add_argument("--twins", type=Path, default=_PLAIN.twins, help="a folder of files named ENV.hdf5")
-    parser.add_argument("--d4rl", action="store_true", help="use D4RL's files in place of twins, downloading them")
-    parser.add_argument("--out", type=Path, help="for models and raw files (default: runs/tables, or runs/tables-d4rl)")
-    parser.add_argument("--publish", action="store_true", help="copy the raw files in, and rebuild docs/results.md")
-    args = parser.parse_args(argv)
-    args.out = args.out or Path("runs/tables-d4rl" if args.d4rl else "runs/tables")
-    if set(args.tables) - set(TABLES) or not (args.tables or args.cell or args.publish):
-        parser.error(f"name some tables: {', '.join(TABLES)}")
-    asked = {cell.name: cell for name in args.tables for cell in TABLES[name] if args.only in cell.name}
-    if args.tables and not asked:
-        parser.error(f"no cell of those tables has {args.only!r} in its name; --print lists them")
-    try:
-        if args.cell:
-            run_cell(CELLS[args.cell], args)
-            return 0
-        todo = [cell for cell in asked.values() if not is_done(cell, args.out, args)]
-        if args.print:
-            print("\n".join(f"OMP_NUM_THREADS=1 {shlex.join([sys.executable, *command(x, args)])}" for x in todo))
-            return 0
-        if todo:
-            print(_forecast(todo), "Stop at any time; the same command resumes.", flush=True)
-        for cell in todo:
-            source(cell, args)  # each dataset is recorded or fetched once, before its cells start
-        args.out.mkdir(parents=True, exist_ok=True)
-        pool = ThreadPoolExecutor(cores())
-        try:
-            succeeded = all(list(pool.map(lambda cell: launch(cell, args), todo)))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        results, docs = (ROOT / "experiments/results", ROOT / "docs") if args.publish else (args.out, args.out)
-        if args.publish:
-            _publish(args, results)
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("Stopped. The same command resumes.")
-    if "time" in args.tables and succeeded and not args.only:
-        former.draw_time(read_folder(args.out), args.out)
-    print(f"The tables are in {page.write(results, docs, _outdated(results))}")
-    return 0 if succeeded else 1
+    add = parser.add_argument
+    add("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(TABLES)}")
+    add("--only", default="", metavar="TEXT", help="measure only the runs whose names hold this text")
+    add("--run", metavar="NAME", help="measure one run, in this process")
+    add("--print", action="store_true", help="list the unfinished runs as commands, and start none")
+    add("--baselines", action="store_true", help="measure the baselines again, where their stored figures would stand")
+    add("--jobs", type=int, metavar="N", help="runs at a time (default: one a core)")
+    add("--twins", type=Path, default=Path("twins"), metavar="DIR", help="a folder of files named ENV.hdf5")
+    add("--d4rl", action="store_true", help="use D4RL's files in place of twins, downloading them")
+    add("--out", type=Path, metavar="DIR", help="for models and figures (default: runs/tables, or runs/tables-d4rl)")
+    return console.exit_code(lambda: work(parser.parse_args(argv)))
 
 
 if __name__ == "__main__":

@@ -4,12 +4,11 @@ import torch
 from tqdm import trange
 
 from diffusion import precision
-from dispo import make_model
+from dispo import Config, make_model
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import Learner
 from features import Standardise
-from settings import Config
 from transitions import Transitions
 
 

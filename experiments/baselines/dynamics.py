@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import trange
 
+from dispo import Config
 from experiments.baselines.parts import Learner, Net, Sight, draw
 from features import Standardise
-from settings import Config
 from transitions import Transitions
 
 

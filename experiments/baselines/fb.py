@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, shaken, strides
 from experiments.baselines.successor import Successor, noisy, project
-from settings import Config
 from transitions import Transitions
 
 
@@ -42,18 +42,14 @@ class FB(Successor):
         to_goals: float = 0.5,
         noise: float = 0,
         depth: int = 2,
-        centred: bool = False,
     ) -> None:
         """Train F, B and an actor of `depth` layers. B sees `focus` alone, and γ discounts `ahead` steps.
 
         `cloning` holds the actor near the data's actions, or with `greed` it only chooses among them.
         `to_goals` is the share of training tasks that are goals, and `noise` is added when it acts.
-        `centred` measures a reward from its mean, not its least, since a dense one's constant part would swamp z.
-        It is read only with `ahead` or `noise`; without them z comes from a regression.
         """
         states = seeded_sample(data, c)
         self.A, self.noise, self.plain = data.actions.shape[1], noise, ahead == 1 and not noise
-        self.zero = torch.mean if centred else torch.min
         data = strides(data, ahead) if ahead > 1 else data
         super().__init__(states, data.actions.shape[1], c.features, c, depth)
         self.place = Sight(self.states, c, whole=False)
@@ -93,7 +89,7 @@ class FB(Successor):
         if self.plain:  # with no strides and no noise, z comes from regression, as USFA's does
             return super().adapt(reward)
         r = torch.tensor(reward(self.states.numpy())).float()
-        z = project((r - self.zero(r)) @ self.encode(self.states))  # z ∝ E[r B], since B is orthonormal
+        z = project((r - r.min()) @ self.encode(self.states))  # z ∝ E[r B], since B is orthonormal
 
         @torch.no_grad()
         def policy(states: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last_rows, seeded_sample, shaken
-from settings import Config
 from transitions import Transitions
 
 EXPECTILE = 0.9

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines import parts
 from experiments.baselines.dynamics import Dynamics
-from settings import Config
 from transitions import Transitions
 
 ROLLOUT, STARTS, EVERY = 5, 4000, 250  # steps of a rollout, rollouts in a round, and updates between rounds

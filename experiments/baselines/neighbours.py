@@ -6,11 +6,11 @@ Among the k recorded states nearest to s, take the action of the one whose own t
 import numpy as np
 import torch
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import dispo_features, reward_weights, seeded_sample
 from features import spread
-from settings import Config
 from transitions import Transitions
 
 

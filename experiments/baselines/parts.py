@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from diffusion import precision
+from dispo import Config
 from domains.task import Reward
 from features import FourierFeatures, Standardise, regress
-from settings import Config
 from transitions import Transitions
 
 

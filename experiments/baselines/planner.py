@@ -5,11 +5,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.dynamics import Dynamics
 from experiments.baselines.parts import Learner, Net, Sight, seeded_sample
-from settings import Config
 from transitions import Transitions
 
 _PLANS, _ELITE, _ROUNDS = 64, 8, 2  # each round draws that many plans, and averages the best

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tqdm import trange
 
 from diffusion import precision
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import (
@@ -21,7 +22,6 @@ from experiments.baselines.parts import (
     windows,
 )
 from features import spread
-from settings import Config
 from transitions import Transitions
 
 

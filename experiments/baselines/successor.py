@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, reward_weights
-from settings import Config
 
 
 def project(z: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from tqdm import trange
 
 from diffusion import precision
+from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
 from experiments.baselines.parts import Learner, Sight, last_rows, seeded_sample, windows
-from settings import Config
 from transitions import Transitions
 
 

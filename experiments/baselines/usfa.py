@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
+from dispo import Config
 from experiments.baselines.parts import Learner, dispo_features, draw, seeded_sample
 from experiments.baselines.successor import Successor, noisy, project
-from settings import Config
 from transitions import Transitions
 
 

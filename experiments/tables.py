@@ -1,0 +1,272 @@
+"""The tables. A table is rows of entries, and an entry is a figure from one trial of one training run.
+
+To add one, write a function that returns its rows, and list it in TABLES. The runs that it names are then measured.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import domains
+from dispo import Config
+from domains import ant, antmaze, arm, hopper, kitchen
+from domains.task import Reward
+from experiments import other_features, trials
+from experiments.baselines import tuned
+from experiments.trials import Trial, play
+from transitions import Transitions
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str  # the same name in two tables is the same model
+    env: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    baseline: partial | None = None  # a method with its options, in place of DiSPO
+    preset: str = "cpu"
+    twin: bool = False  # its data is a D4RL twin, and not our own recording
+    prepare: Callable[[Transitions], Transitions] = lambda data: data
+    phi: Callable[[Transitions, Config], Any] | None = None
+    seeds: tuple[int, ...] = (0, 1, 2)  # settings were chosen on seeds from 100 up
+
+    def rival(self, name: str, method: tuned.Tuned) -> "Run":
+        return replace(self, name=name, baseline=method[0], settings=method[1])
+
+
+class Entry(NamedTuple):
+    run: Run
+    label: str  # the trial's name in the stored results
+    trial: Trial
+    figure: str = "return_mean"
+
+
+Table = dict[str, dict[str, Entry | str | None]]  # by row, and then by column
+SUCCESS = "success_rate"
+MEDIUM = domains.task("antmaze-medium-diverse")
+SHORT_MEDIUM = replace(MEDIUM, steps=500)
+TWIN = Run(f"{MEDIUM.name}-twin", MEDIUM.name, twin=True)
+BODY: dict[str, Reward] = {
+    "upright": ant.uprightness,
+    "height": lambda s: s[:, 2],
+    "speed": lambda s: np.hypot(s[:, 15], s[:, 16]),
+}
+CONTROL: dict[str, dict[str, Reward]] = {
+    "Pendulum-v1": {
+        "swing up": lambda s: -(np.arctan2(s[:, 1], s[:, 0]) ** 2) - 0.1 * s[:, 2] ** 2,
+        "spin": lambda s: s[:, 2],
+    },
+    "CartPole-v1": {"balance": lambda s: np.ones(len(s))},
+    "MountainCar-v0": {"the flag": lambda s: -np.ones(len(s)), "height": lambda s: np.sin(3 * s[:, 0])},
+    "Acrobot-v1": {"swing up": lambda s: -np.ones(len(s))},
+    "Reacher-v5": {"reach": lambda s: -np.linalg.norm(s[:, 8:10], axis=1)},
+    "HalfCheetah-v5": {"forward": lambda s: s[:, 8], "backward": lambda s: -s[:, 8]},
+}
+
+
+def _also(entry: Entry, **figures: str) -> dict[str, Entry | str | None]:
+    """Return the columns of a trial's return, and of its other figures."""
+    return {"return": entry} | {name.replace("_", " "): entry._replace(figure=x) for name, x in figures.items()}
+
+
+def control() -> Table:
+    """Gymnasium's worlds, from random actions and with no settings. One model serves all of a world's rewards."""
+    table: Table = {}
+    for env, rewards in CONTROL.items():
+        ours = Run(env, env)
+        plans = tuned.planner(15, 3) if env.endswith("v5") else tuned.planner()  # MuJoCo's do better with short ones
+        runs = {"PaperDiSPO": Run(f"plain-{env}", env, preset="plain"), "DiSPO": ours}
+        runs["planning in a learned model"] = ours.rival(f"{env}-planner", plans)
+        for name, reward in rewards.items():
+            task = replace(domains.task(env), reward=reward)
+            row = table[f"{env}: {name}"] = {}
+            row["random actions"] = Entry(ours, f"{name}, random", partial(trials.at_random, task, 20))
+            row |= {column: Entry(run, name, partial(play, task, 20)) for column, run in runs.items()}
+    return table
+
+
+def headline() -> Table:
+    """Success on OGBench's sets, from 0/1 rewards, and the return in the ant mazes. All are our own recordings."""
+    mazes = ("medium-navigate", "large-navigate", "giant-navigate", "medium-stitch", "large-stitch")
+    ants = ("antmaze-umaze", MEDIUM.name, "antmaze-large-diverse")
+    table: Table = {}
+    for env in (*(f"pointmaze-{maze}" for maze in mazes), "cube-single-play", *ants):
+        episodes, figure = (50, "return_mean") if env in ants else (10, SUCCESS)
+        ours = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, episodes), figure)
+        table[env] = {"DiSPO": ours}
+        for column, (name, method) in zip(("BC", "FB", "GC-IQL"), tuned.rivals(env).items(), strict=True):
+            table[env][column] = ours._replace(run=ours.run.rival(f"{env}-{name}", method))
+        table[env]["DiSPO's training, s"] = ours._replace(figure="train_seconds")
+    return table
+
+
+def plain() -> Table:
+    """The paper's algorithm at a laptop's size, beside ours."""
+    rows = {}  # of our entry, and the name of the other's run
+    for env in ("pointmaze-medium-navigate", "pointmaze-large-navigate"):
+        entry = Entry(Run(f"{env}-dispo", env), "distance", partial(trials.play_distance, env, 10), SUCCESS)
+        rows[f"{env}, by distance"] = entry, env
+    for task in hopper.TASKS:
+        rows[task.name] = Entry(Run("hopper", "hopper-forward"), task.name, partial(play, task, 20)), "hopper"
+    for name, env in [("umaze", "antmaze-umaze"), ("medium", MEDIUM.name)]:
+        rows[env] = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, 50)), name
+    return {
+        row: {"PaperDiSPO": ours._replace(run=Run(f"plain-{name}", ours.run.env, preset="plain")), "DiSPO": ours}
+        for row, (ours, name) in rows.items()
+    }
+
+
+def twins() -> Table:
+    table: Table = {}
+    for name in ("umaze", "umaze-diverse", "medium-diverse", "large-diverse"):
+        task = domains.task(f"antmaze-{name}")
+        trial = partial(play, task, 100 if task is MEDIUM else 50)
+        entry = Entry(Run(f"{task.name}-twin", task.name, twin=True), "default", trial)
+        table[name] = _also(entry, success=SUCCESS, upside_down="upside_down_rate") | {"the paper": task.paper}
+    promised = Entry(TWIN, "values", partial(trials.values, MEDIUM), "upright_gap")
+    table["medium-diverse"] |= {"promised - realised": promised, "their spread": promised._replace(figure="spread")}
+    return table
+
+
+def transfer() -> Table:
+    """One model of the medium maze under other rewards, and one of the umaze with w learnt online."""
+    goal, hazard = np.array([4.0, 20.0]), np.array([0.0, 14.0])  # the short way to this goal leads through the hazard
+    near = antmaze.goal_reward(goal)
+    rewards: dict[str, Reward] = {
+        "goal": near,
+        "avoid": lambda s: near(s) - 2 * np.exp(-(antmaze.distance(s, hazard) ** 2) / 8),
+        "fast": BODY["speed"],
+    }
+    ours = Run("medium", MEDIUM.name, seeds=(0,))
+    clone = ours.rival("medium-clone", tuned.CLONES["medium"])
+    scored = replace(SHORT_MEDIUM, scores=lambda s: {"hazard": (antmaze.distance(s, hazard) < 3).any(1)})
+    table: Table = {}
+    for name, reward in rewards.items():
+        task = replace(scored, reward=reward)
+        table[name] = {"BC's return": Entry(clone, name, partial(trials.play_clone, task, 20))}
+        others = {} if name == "fast" else {"in_the_hazard": "hazard_rate"}
+        table[name] |= _also(Entry(ours, name, partial(play, task, 20)), **others)
+    for name, reward in BODY.items():
+        gain = Entry(ours, name, partial(trials.against_opposite, SHORT_MEDIUM, reward), "gain")
+        table[name] = {"gain": gain, "gain on the twin": gain._replace(run=TWIN)}
+    umaze = Run("umaze", "antmaze-umaze", seeds=(0,))
+    table["umaze, online"] = _also(Entry(umaze, "online", partial(trials.online, domains.task(umaze.env), 50)))
+    return table
+
+
+def _beside_the_clone(domain: str, tasks: list, episodes: int, figure: str) -> Table:
+    table: Table = {}
+    for task in tasks:
+        run = Run(task.stand_in.name, next(x.name for x in tasks if x.stand_in.name == task.stand_in.name))
+        clone = run.rival(f"{run.name}-clone", tuned.CLONES[domain])
+        table[task.name] = {
+            "DiSPO": Entry(run, task.name, partial(play, task, episodes), figure),
+            "BC": Entry(clone, task.name, partial(trials.play_clone, task, episodes), figure),
+            "the paper, on other data": task.paper,
+        }
+    return table
+
+
+def stitching() -> Table:
+    """With λ = 1, and a termination on every trajectory's last row, no target depends on the model."""
+    table = _beside_the_clone("arm", arm.TASKS, 100, SUCCESS)
+    for task in arm.TASKS:
+        run = Run(task.name, task.name)
+        others = {
+            "no-bootstrap": replace(run, settings={"lam": 1}, prepare=lambda x: replace(x, terminals=~x.continues))
+        }
+        if task is arm.TASKS[0]:
+            others |= {name: run.rival(name, method) for name, method in tuned.ON_THE_ARM.items()}
+        for name, other in others.items():
+            entry = Entry(replace(other, name=f"{task.name}-{name}"), task.name, partial(play, task, 100), SUCCESS)
+            table[task.name][name] = entry
+    return table
+
+
+def baselines() -> Table:
+    """The paper's baselines, on the medium twin and on the ring."""
+    table: Table = {}
+    runs = {"DiSPO": TWIN} | {name: TWIN.rival(f"baseline-{name}", x) for name, x in tuned.ON_THE_TWIN.items()}
+    costs = {"training_seconds": "train_seconds", "seconds_a_task": "task_seconds"}
+    for name, run in runs.items():
+        table[name] = _also(Entry(run, "default", partial(play, MEDIUM, 100)), success=SUCCESS, **costs)
+        if name not in ("mopo", "combo", "transformer"):  # which train again for each goal
+            table[name]["any goal"] = Entry(run, "goal map", partial(trials.goal_map, MEDIUM, 2), "within_2m_rate")
+    ring = Run("preference", "antmaze-preference-up")
+    runs = {"DiSPO": ring} | {name: ring.rival(f"preference-{name}", x) for name, x in tuned.ON_THE_RING.items()}
+    for name, run in runs.items():
+        for way in ("up", "right"):
+            entry = Entry(run, way, partial(play, f"antmaze-preference-{way}", 100))
+            table[f"{name}, ring, {way}"] = _also(entry, the_asked_way="asked_way_rate", **costs)
+    return table
+
+
+def _changed(name: str, label: str = "default", trial: Any = None, settings: Any = None, **changes: Any) -> dict:
+    """DiSPO on the medium twin with one thing changed, for a tenth of that maze's updates."""
+    run = replace(TWIN, name=name, settings={"steps": 2000} | (settings or {}), **changes)
+    return _also(Entry(run, label, trial or partial(play, MEDIUM, 20)), success=SUCCESS)
+
+
+def _half(data: Transitions, whole: bool) -> Transitions:
+    """Keep a random half of the rows, or of the `whole` trajectories."""
+    groups = np.append(0, np.cumsum(~data.continues[:-1])) if whole else np.arange(len(data))
+    return data[np.random.default_rng(0).random(groups[-1] + 1)[groups] < 0.5]
+
+
+_ONE_STEP = {"lam": 0, "refresh": 5, "ema": 0.9}  # the paper's backup
+
+
+def ablations() -> Table:
+    """The paper's."""
+    planners: dict[str, dict] = {"guided": {"planner": "guided"}}
+    planners["guided_particles"] = {"planner": "guided", "guided_particles": 1}
+    planners |= {str(n): {"planner": "shooting", "particles": n} for n in (10, 40, 100, 1000)}
+    changes: dict[str, dict] = {
+        **{f"fourier-{n}": {"phi": partial(other_features.fourier, size=n)} for n in (128, 64, 32, 16)},
+        "random": {"phi": other_features.Encoder},
+        "dynamics": {"phi": other_features.forward_dynamics},
+        "laplacian": {"phi": other_features.laplacian},
+        "half-trajectories": {"prepare": partial(_half, whole=True)},
+        "half-rows": {"prepare": partial(_half, whole=False), "settings": _ONE_STEP},  # no trajectory is left
+        "near-half": {"prepare": lambda x: x[tuned.near_half(x.observations) & tuned.near_half(x.next_observations)]},
+        **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.95, 0.9)},
+    }
+    table = {"as it is": _changed("ablation-base")}
+    for name, x in planners.items():
+        table[_as_flags(x)] = _changed("ablation-base", name, partial(play, MEDIUM, 20, **x))
+    return table | {name: _changed(f"ablation-{name}", **change) for name, change in changes.items()}
+
+
+def departures() -> Table:
+    """Each of ours from the paper, switched off."""
+    off: list[dict[str, Any]] = [
+        _ONE_STEP,
+        {"short_gamma": 0},
+        {"plan_on_focus": False},
+        {"feature_kind": "fourier", "features": 128},
+        {"action_steps": 10},
+        {"focus": (0, 1)},
+    ]
+    rows = {_as_flags(x): _changed(f"without-{next(iter(x))}", settings=x) for x in off}
+    return {"as it is": _changed("ablation-base")} | rows
+
+
+def _as_flags(settings: dict[str, Any]) -> str:
+    return "`" + " ".join(f"{name}={value}".replace(" ", "") for name, value in settings.items()) + "`"
+
+
+TABLES: dict[str, Callable[[], Table]] = {
+    "headline": headline,
+    "control": control,
+    "plain": plain,
+    "antmaze": twins,
+    "transfer": transfer,
+    "hopper": partial(_beside_the_clone, "hopper", hopper.TASKS, 20, "return_mean"),
+    "arm": stitching,
+    "kitchen": partial(_beside_the_clone, "kitchen", kitchen.TASKS, 20, SUCCESS),
+    "baselines": baselines,
+    "ablations": ablations,
+    "departures": departures,
+}
