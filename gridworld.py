@@ -9,13 +9,13 @@ Axes: S cells, n outcomes of a cell, R rewards. Index h counts the steps that re
 
 import argparse
 import sys
-import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import nn
 from tqdm import tqdm
 
 import transitions
@@ -24,7 +24,6 @@ from dispo_runs import console, grid_plots
 from dispo_system.checks import Refusal
 from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
 from domains.sources import check_writable
-from features import PoorFitWarning
 
 GAMMA = 0.8
 MAX_NUMBERS = 50_000_000  # in the largest table: 400 MB
@@ -236,9 +235,11 @@ def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: f
     return Check("Luck breaks it", promised > best + EXACT and earned < best - EXACT, found, {})
 
 
-# The paper's agent, sized for a grid. Its ten cells need few features, and a random walk is seldom the best of few.
-BRIDGE = replace(PLAIN, gamma=GAMMA, features=16, length_scale=0.5, width=96, steps=2500, lr=6e-3, particles=400)
-BRIDGE = replace(BRIDGE, backup_steps=5, plan_steps=10, action_steps=1)
+# The paper's agent, sized for a grid. It draws many outcomes, since few random walks go straight to a goal and stay.
+BRIDGE = replace(PLAIN, gamma=GAMMA, width=96, steps=2000, lr=6e-3, backup_steps=5, action_steps=1, particles=1000)
+_TRIES = 10  # actions that it is asked for in each cell
+_ENDLESS = 200  # steps, after which γ leaves nothing
+_NEAR_ENOUGH = 0.95  # of the way from the behaviour's value to the optimum
 
 
 def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
@@ -247,43 +248,34 @@ def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
 
 
 def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
-    """Train the diffusion agent once, on (x, y) states and one-hot actions, then give it each cell as the goal.
+    """Train the diffusion agent once, with the tables' own one-hot φ, then give it each cell as the goal.
 
     Its behaviour is a random walk that stays put by choice but never by bumping, so that each step has one action.
     """
     steps = [(s, a, s_next) for s, a, s_next in grid.transitions() if a == STAY or s_next != s]
     s, a, s_next = np.array(steps).T
-    one_hot = np.eye(len(MOVES))
-    data = transitions.from_arrays(grid.xy[s], one_hot[a], grid.xy[s_next])
-    agent = PaperDiSPO(data, config)
-    gamma = config.gamma
-    goals = np.eye(len(grid))
+    cells = np.eye(len(grid))
+    moves = np.eye(len(MOVES))
+    data = transitions.from_arrays(cells[s], moves[a], cells[s_next])
+    agent = PaperDiSPO(data, config, phi=nn.Identity())
     for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):
         pass
 
-    states = grid.xy.repeat(10, 0)
-    walk = goals[s].T @ one_hot[a]
+    walk = cells[s].T @ moves[a]
     values = []
-
-    def fit(r: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings(action="ignore", category=PoorFitWarning):  # on a grid no state is ever unseen
-            return agent.infer_task(states, r)
-
-    for r in tqdm(goals, "trying each goal", mininterval=1):
-        chosen = agent.act(states, fit(r.repeat(10))).argmax(1)
-        tries = one_hot[chosen].reshape(len(grid), 10, -1).sum(1)  # (S, A): how often each action came up
-        values.append([evaluate(grid.P, r, gamma, n / n.sum(1, keepdims=True)).mean() for n in (tries, walk)])
+    for r in tqdm(cells, "trying each goal", mininterval=1):
+        chosen = agent.act(cells.repeat(_TRIES, 0), w=r).argmax(1)
+        tries = moves[chosen].reshape(len(grid), _TRIES, -1).sum(1)  # (S, A): how often each action came up
+        values.append([evaluate(grid.P, r, GAMMA, n / n.sum(1, keepdims=True)).mean() for n in (tries, walk)])
     ours, behaviour = np.mean(values, 0)
-    best = value_iteration(grid.P, goals, gamma, 200)[-1].max(1).mean()
+    best = value_iteration(grid.P, cells, GAMMA, _ENDLESS)[-1].max(1).mean()
     share = (ours - behaviour) / (best - behaviour)
 
-    exact = build(steps, len(grid), gamma, choose_horizon(grid))[-1]
-    to_xy = (1 - gamma) * np.array([fit(states[:, axis]) for axis in (0, 1)]).T
-    drawing = {
-        "clouds": {s: (mean_positions(grid, o), o.p) for s, o in exact.items()},
-        "samples": agent.outcomes(grid.xy, 500) @ to_xy,
-    }
-    return Check("Diffusion agent", share >= 0.95, f"{share:.1%} of the way from the behaviour to the optimum", drawing)
+    exact = build(steps, len(grid), GAMMA, choose_horizon(grid))[-1]
+    clouds = {s: (mean_positions(grid, o), o.p) for s, o in exact.items()}
+    drawing = {"clouds": clouds, "samples": (1 - GAMMA) * agent.outcomes(cells, 500) @ grid.xy}
+    found = f"{share:.1%} of the way from the behaviour to the optimum"
+    return Check("Diffusion agent", share >= _NEAR_ENOUGH, found, drawing)
 
 
 def main() -> int:
