@@ -49,7 +49,7 @@ def _steps(pieces: list[Piece]) -> Transitions:
     are_episodes = all(piece.is_episode for piece in pieces)
     paired = "next_observations" in c
     if not paired and not are_episodes:
-        leaps.check_order(c["observations"], lane=c["last"].argmax() + 1)
+        leaps.check_order(c["observations"], lane=int(c["last"].argmax()) + 1)
     c |= ends.read(c, are_episodes)
     c, notes = formats.meaning(c, pieces[0].keys)
     s, over = c["observations"], c["over"] | c["last"]
@@ -107,7 +107,8 @@ def _as_floats(saved: Columns) -> Columns:
 
 def _gaps(c: Columns, lost: np.ndarray, dropped: np.ndarray) -> np.ndarray:
     """Mark the steps that lack a reading, of those not yet `dropped`. A reward may be NaN."""
-    holes = {name: np.isnan(c[name]).reshape(len(lost), -1).any(1) for name in (*keys.STEP, *keys.FLAGS) if name in c}
+    names = [name for name in (*keys.STEP, *keys.FLAGS) if name in c]
+    holes: dict[str, Any] = {name: np.isnan(c[name]).reshape(len(lost), -1).any(1) for name in names}
     gaps = np.any([lost, *holes.values()], 0) & ~dropped
     if gaps.mean() > _MANY_GAPS:
         name = max(holes, key=lambda name: holes[name].sum())
