@@ -75,7 +75,7 @@ def _antmaze(c: Columns) -> Columns | None:
 def _antmaze_copy(c: Columns) -> Columns | None:
     """The same flags, with no `infos` to overrule them. The ant's own position shows that they are wrong."""
     s, last = c["observations"], c["last"]
-    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any():
+    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not c["over"].any():
         return None
     following = np.roll(s, -1, 0)
     s_next = c.get("next_observations", following)
