@@ -136,7 +136,7 @@ def test_gciql_reaches_only_the_goals_it_was_allowed():
 
 def test_the_clone_copies_a_simple_behaviour():
     s = np.random.default_rng(0).uniform(-1, 1, (500, 2))
-    clone = Clone(transitions.from_arrays(s, -0.8 * s, s), replace(SMALL, steps=300, lr=1e-2, action_steps=5))
+    clone = Clone(transitions.from_arrays(s, -0.8 * s, 0.2 * s), replace(SMALL, steps=300, lr=1e-2, action_steps=5))
     assert np.abs(clone.adapt(None)(s) + 0.8 * s).mean() < 0.06
 
 

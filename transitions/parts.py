@@ -49,7 +49,7 @@ def without_images(file: Mapping[str, Any], paths: dict[str, str]) -> list[str]:
         if is_image(key, frame.shape) or (frame.dtype == np.uint8 and frame.tobytes().startswith(_JPEG)):
             images.append(key)
     if len(images) == len(paths):
-        raise Refusal(f"its states hold only images or goals {images}, and a state must be a vector of numbers")
+        raise Refusal("its states hold only images or goals, and a state must be a vector of numbers")
     if images:
         warnings.warn(f"images are not read, so the state lacks {', '.join(images)}", stacklevel=2)
     return [key for key in paths if key not in images]
