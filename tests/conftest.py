@@ -49,6 +49,10 @@ class Elsewhere(TorchDispatchMode):
         return op(*args, **kwargs)
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def real_slice(name):
     path = ROOT.parent / "shared/data/d4rl-slices" / f"{name}.hdf5"
     if not path.exists():

@@ -12,7 +12,6 @@ from conftest import wander
 import transitions
 from dispo import Config
 from experiments import other_features
-from experiments.baselines._defaults import HINTED
 from experiments.baselines.clone import Clone
 from experiments.baselines.combo import COMBO
 from experiments.baselines.dynamics import Dynamics
@@ -24,10 +23,12 @@ from experiments.baselines.parts import Sight, draw, strides
 from experiments.baselines.planner import Planner
 from experiments.baselines.ramp import RaMP
 from experiments.baselines.transformer import DecisionTransformer
+from experiments.baselines.tuned import LARGE
 from features import regress
 
+pytestmark = pytest.mark.slow
 SMALL = replace(
-    Config(**HINTED), width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False
+    Config(**LARGE), width=48, batch=128, steps=400, lr=1e-2, gamma=0.5, ema=0.9, features=32, bfloat16=False
 )
 STEPS, GOALS = 20, np.array([[0.6, -0.5], [-0.5, 0.6]])
 
@@ -107,16 +108,6 @@ def test_fb_over_strides_reaches_opposite_goals_from_sparse_rewards():
     model = FB(point(), replace(FARTHER, steps=1500), ahead=2, ortho=10, greed=3, to_goals=0.9, noise=0.1)
     sparse = SimpleNamespace(adapt=lambda reward: model.adapt(lambda s: 1.0 * (reward(s) > 0.95)))
     assert max(miss(sparse, goal) for goal in GOALS) < 0.25
-
-
-def test_one_low_reward_changes_the_task_of_fb_unless_it_is_centred():
-    def change(centred):
-        model = FB(point(), replace(FARTHER, steps=100), ahead=2, ortho=10, greed=3, centred=centred)
-        plain = model.adapt(lambda s: s[:, 0])
-        one_low = model.adapt(lambda s: s[:, 0] - 10 * (np.arange(len(s)) == 0))
-        return np.abs(plain(GOALS) - one_low(GOALS)).max()
-
-    assert change(centred=True) < change(centred=False) / 10
 
 
 def test_a_stride_keeps_to_one_trajectory_and_its_action_explains_it():

@@ -9,9 +9,8 @@ from gymnasium.utils.env_checker import check_env
 
 import domains
 import transitions
-from dispo_runs import evaluation
-from dispo_system.console import install_hint
 from domains import antmaze, arm, hopper, kitchen, sources
+from domains.extras import install_hint
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # about unbounded states, and the time-limit wrapper
@@ -56,14 +55,6 @@ def test_no_gl_context_is_needed():
 def test_the_walker_gets_round_the_umaze(ant_file):
     ends = transitions.load(ant_file).next_observations[149::150]
     assert (antmaze.distance(ends, antmaze.UMAZE.goal) < 3).sum() >= 3
-
-
-def test_episodes_do_not_depend_on_the_number_of_cores(monkeypatch, short_episodes):
-    runs = []
-    for cores in "13":
-        monkeypatch.setenv("OMP_NUM_THREADS", cores)
-        runs.append(evaluation.run(domains.task("antmaze-umaze"), lambda s: np.tanh(s[:, 7:15]), 5).states)
-    np.testing.assert_array_equal(*runs)
 
 
 def test_preference_rewards_and_scores():

@@ -104,9 +104,8 @@ def run(monkeypatch, text, *flags):
         ("....\n.#..", ["--goal", "1", "1"], "is a wall"),
     ],
 )
-def test_bad_maps_are_refused(monkeypatch, text, flags, cause):
-    with pytest.raises(SystemExit, match=cause):
-        run(monkeypatch, text, *flags)
+def test_bad_maps_are_refused(monkeypatch, capsys, text, flags, cause):
+    assert run(monkeypatch, text, *flags) == 1 and cause in capsys.readouterr().err
 
 
 def test_the_script_draws_and_its_exit_code_follows_the_checks(monkeypatch):

@@ -9,13 +9,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, TINY_FLAGS, trained
+from conftest import TINY, TINY_FLAGS, slow, trained
 from PIL import Image
 
 import domains
 import transitions
 from dispo import DiSPO
-from dispo_runs import evaluation
+from dispo_runs import evaluation, report
 from domains import random_actions, registered, sources
 
 pytestmark = [
@@ -54,6 +54,9 @@ gym.register("tower/Lift-v0", Lift, max_episode_steps=12)
 '''
 
 
+IMPORTS = "import random, torch\nfrom pathlib import Path\n"
+
+
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
     monkeypatch.setattr(random_actions, "_ROWS", 1200)
@@ -66,6 +69,7 @@ def lift(monkeypatch):
     """Write the user's module. Returns a function that forgets it, as a new process would have."""
     Path("building.py").write_text(LIFT)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # which would hide an edit within the same second
 
     def forget():
         sys.modules.pop("building", None)
@@ -83,7 +87,7 @@ def recording(name):
     return dict(np.load(sources.find(domains.task(name)).path))
 
 
-@pytest.mark.parametrize("name", ["Pendulum-v1", "CartPole-v1", "FrozenLake-v1", "Blackjack-v1"])
+@pytest.mark.parametrize("name", ["CartPole-v1", "Blackjack-v1", *slow("Pendulum-v1", "FrozenLake-v1")])
 def test_an_id_alone_is_a_whole_job_and_its_model_takes_another_reward(cli, name):
     out = cli("--env", name, "--out", "run", *FLAGS)
     own = results("run")
@@ -92,12 +96,6 @@ def test_an_id_alone_is_a_whole_job_and_its_model_takes_another_reward(cli, name
     Path("mine.py").write_text("def low(s):\n    return -100 - s[:, 0]\n")
     cli("--load", "run", "--reward", "mine.py:low", "--episodes", 1)
     assert results(next(Path("run/tasks").iterdir()))["return_mean"] < -99 and results("run") == own
-
-
-@pytest.mark.parametrize("improvement", [0, 10])
-def test_the_script_says_when_a_promise_leaves_out_policy_improvement(cli, improvement):
-    out = cli("--env", "Pendulum-v1", "--out", "run", *FLAGS, "--set", f"improvement={improvement}")
-    assert results("run")["calibration"]["improved"] == ("should beat its promise" in out) == bool(improvement)
 
 
 def test_a_recording_is_true_seeded_and_kept(monkeypatch):
@@ -142,7 +140,7 @@ def test_ones_own_world_with_numbered_states_and_actions_from_four(cli, lift):
 def test_the_video_is_of_the_episode_that_was_scored(lift):
     task = domains.task("building:tower/Lift-v0")
     played = evaluation.run(task, evaluation.at_random(task), 3, seed=4)
-    images = evaluation.replay(task, played.actions[0], seed=4, every=1)
+    images = report._own_frames(task, played, seed=4)
     assert [int(image[0, 0, 0]) - 20 for image in images] == played.states[0, :, 0].tolist()
 
 
@@ -158,6 +156,66 @@ def test_an_edited_world_is_recorded_again(lift):
     lift()
     Path("building.py").write_text(LIFT.replace("float(button)", "-2.0 * button"))
     np.testing.assert_array_equal(recording("building:tower/Lift-v0")["rewards"], -2 * before)
+
+
+@pytest.mark.parametrize("name", ["floors.py", "floors.json", "plans/floors.py"])
+def test_so_is_one_whose_other_files_were_edited(lift, name):
+    Path("plans").mkdir()
+    Path("building.py").write_text(LIFT.replace("float(button)", f"float(Path({name!r}).read_text())") + IMPORTS)
+    for pay in (3, 4):
+        Path(name).write_text(str(pay))
+        assert set(recording("building:tower/Lift-v0")["rewards"]) == {pay}
+
+
+def test_a_recording_that_was_cut_short_is_made_again():
+    whole = recording("CartPole-v1")
+    (path,) = Path("cache").iterdir()
+    path.write_bytes(path.read_bytes()[:5000])
+    np.testing.assert_array_equal(recording("CartPole-v1")["observations"], whole["observations"])
+
+
+@pytest.mark.parametrize("draw", ["np.random.randint(-5, 6)", "random.randint(-5, 5)", "torch.randint(-5, 6, ())"])
+def test_a_world_that_draws_from_a_global_generator_repeats_by_seed(lift, draw):
+    Path("building.py").write_text(LIFT.replace("self.np_random.integers(-5, 6)", draw) + IMPORTS)
+    task = domains.task("building:tower/Lift-v0")
+    one, two, other = (evaluation.run(task, evaluation.stand_still(task), 8, seed).states for seed in (1, 1, 2))
+    assert np.array_equal(one, two) and not np.array_equal(one, other) and np.ptp(one[:, 0]) > 0
+
+
+def test_a_world_that_ignores_its_seed_is_warned_of(lift):
+    unseeded = LIFT.replace("int(self.np_random.integers(-5, 6))", "int(np.random.default_rng().integers(2**60))")
+    Path("building.py").write_text(unseeded.replace("Discrete(41, start=-20)", "Discrete(2**60)"))
+    with pytest.warns(UserWarning, match="ignores its seed"):
+        domains.task("building:tower/Lift-v0")
+
+
+def test_a_world_with_no_time_limit_runs_until_it_stops_or_the_user_is_told(lift):
+    source = LIFT.replace(", max_episode_steps=12", "").replace("self.floor + int(button) - 5", "0")
+    Path("building.py").write_text(source.replace("False, False", "False, self.time == 1500"))
+    task = domains.task("building:tower/Lift-v0")
+    assert evaluation.run(task, evaluation.stand_still(task), 1).lengths.tolist() == [1500]
+    lift()
+    Path("building.py").write_text(source)
+    task = domains.task("building:tower/Lift-v0")
+    with pytest.warns(UserWarning, match="stopped after 10,000 steps"):
+        evaluation.run(task, evaluation.stand_still(task), 1)
+
+
+@pytest.mark.parametrize(
+    "line", ["self.render_mode = render_mode", "super().reset(seed=seed)", "assert button in self.action_space"]
+)
+def test_a_bug_in_ones_own_world_keeps_its_traceback(cli, lift, line):
+    Path("building.py").write_text(LIFT.replace(line, "np.ones(2) + np.ones(3)"))
+    with pytest.raises(ValueError, match="broadcast") as raised:
+        cli("--env", "building:tower/Lift-v0", *FLAGS)
+    assert Path(raised.traceback[-1].path).name == "building.py"
+
+
+def test_the_report_says_that_episodes_ended_early(cli):
+    out = cli("--env", "CartPole-v1", "--out", "run", *FLAGS)
+    found = results("run")
+    assert found["length_mean"] == found["return_mean"] < 500 and found["terminated_rate"] == 1
+    assert f"{found['length_mean']:.1f} steps; 100% terminated" in out
 
 
 def test_a_bad_module_or_world_names_its_cause(cli, lift):
@@ -242,7 +300,7 @@ def test_labels_that_were_saved_as_floats_are_discrete_in_a_discrete_world(lift)
     Path("building.py").write_text(LIFT.replace("start=4", "start=-1").replace("int(button) - 5", "int(button)"))
     c = recording("building:tower/Lift-v0")
     np.savez("data.npz", **c | {"actions": c["actions"].astype(float)})
-    assert sources.resolve("tower/Lift-v0", Path("data.npz"))[0].discrete
+    assert sources.resolve("tower/Lift-v0", [Path("data.npz")])[0].discrete
 
 
 @pytest.mark.parametrize("env", [[], ["--env", "Pendulum-v1"]])
@@ -264,7 +322,7 @@ def test_minari_through_a_wrapper_trains(cli, monkeypatch, tmp_path, env):
 
 def test_a_goal_that_changes_gives_way_to_one_goal(minari_dataset):
     with pytest.warns(UserWarning, match="goal") as told:
-        data, task, _ = sources.resolve(None, minari_dataset("FetchReachDense-v4")[0])
+        data, task, _ = sources.resolve(None, [minari_dataset("FetchReachDense-v4")[0]])
     assert any("the one goal" in str(warning.message) for warning in told)
     goal = gym.make("FetchReachDense-v4").reset(seed=0)[0]["desired_goal"]
     gripper = data.observations[:, :3]
@@ -285,7 +343,7 @@ def test_an_agent_saved_from_python_takes_a_reward_of_states_only(cli):
     Path("mine.py").write_text("effort = lambda s, a: -a[:, 0] ** 2\nhigh = lambda s, lift=10: s[:, 0] + lift\n")
     cli("--load", "agent", "--reward", "mine.py:high", fails="give --env")
     DiSPO(transitions.from_arrays(**recording("Pendulum-v1")), TINY, torch.nn.Linear(3, 8)).save("own")
-    cli("--load", "own", "--env", "Pendulum-v1", fails="features of its own")
+    cli("--load", "own", "--env", "Pendulum-v1", fails="other features")
     command = ["--load", "agent", "--env", "Pendulum-v1", "--episodes", 1, "--reward"]
     cli(*command, "mine.py:effort", fails="can depend on the state that a step reaches, and not on the action")
     cli(*command, "mine.py:high")

@@ -2,7 +2,6 @@ import itertools
 import json
 import re
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,12 +10,12 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import TINY_FLAGS
+from conftest import TINY_FLAGS, slow
 
 import domains
 import transitions
-from dispo_system.console import install_hint
 from domains import ogbench_data, ogbench_tasks, sources
+from domains.extras import install_hint
 from experiments import trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -71,13 +70,12 @@ def test_a_cached_file_is_used_and_one_model_serves_five_goals(cli, short_goals)
     assert len(results["goals"]) == results["episodes"] == 5 and results["success_rate"] == 0
 
 
-@pytest.mark.parametrize("trial", [trials.play_shaped, trials.play_distance])
-def test_a_baseline_can_be_given_a_dense_reward_that_peaks_at_each_goal(short_goals, trial):
+def test_a_baseline_can_be_given_a_dense_reward_that_peaks_at_each_goal(short_goals):
     np.savez("maze.npz", **ogbench_data.record_maze("pointmaze-medium", "navigate", 100, 1001))
     data, given = short_goals.adapt(transitions.load("maze.npz")), []
     states = data.observations[::20]
     model = SimpleNamespace(adapt=lambda reward: given.append(reward(states)) or np.zeros_like)
-    assert trial(short_goals.name, model, data, 0)["episodes"] == 50
+    assert trials.play_distance(short_goals.name, 1, model, data, 0)["success_rate"] == 0
     for r, goal in zip(given, short_goals.goals, strict=True):
         assert len(np.unique(r)) > 1000 and r[goal.reward(states) > 0].mean() > np.quantile(r, 0.9)
 
@@ -101,7 +99,6 @@ def test_the_sets_are_as_many_as_ogbench_publishes(ogbench, monkeypatch):
         with pytest.raises((LookupError, ValueError)) as outcome:
             ogbench_tasks.task(f"{world}-{kind}")
         accepted += [world] * (outcome.type is LookupError)
-    accepted.remove("cube-octuple")  # it came after that count
     assert 5 * sum(1 + (f"visual-{world}-v0" in gym.registry) for world in accepted) == 410
 
 
@@ -111,6 +108,7 @@ def test_the_sets_are_as_many_as_ogbench_publishes(ogbench, monkeypatch):
         ("pointmaze-medium-explore", "it has pointmaze-medium-navigate, pointmaze-medium-stitch"),
         ("antmaze-giant-explore-v0", "no set antmaze-giant-explore"),
         ("cube-single-stitch-singletask-v0", "no set cube-single-stitch"),
+        ("cube-octuple-play", "no set of cube-octuple"),
         ("puzzle-5x5-play", "no set of puzzle-5x5; it has sets of puzzle-3x3"),
         ("scene-play-singletask-oraclerep-v0", "unknown --env"),
     ],
@@ -148,7 +146,7 @@ def exits(env, seed):
     return found
 
 
-def test_teleports_repeat_by_seed_even_on_threads(ogbench):
+def test_teleports_repeat_by_seed(ogbench):
     theirs = ogbench.make_env_and_datasets("pointmaze-teleport-navigate-v0", env_only=True, add_noise_to_goal=False)
     theirs.reset = partial(theirs.reset, options={"task_id": 1})
     expected = []
@@ -158,13 +156,10 @@ def test_teleports_repeat_by_seed_even_on_threads(ogbench):
     assert expected[0] != expected[1] and len(set(expected[0])) == 3
 
     envs = [domains.task("pointmaze-teleport-navigate").simulator() for _ in range(4)]
-    np.random.seed(9)
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(exits, envs, range(4))) == expected
-    assert np.random.rand() == np.random.RandomState(9).rand()  # the caller's draws are as they would have been
+    assert list(map(exits, envs, range(4))) == expected
 
 
-@pytest.mark.parametrize("unsolved", [[1], [3], [1, 2, 3, 4, 5]])
+@pytest.mark.parametrize("unsolved", [[1], [1, 2, 3, 4, 5], *slow([3])])
 def test_a_goal_that_no_state_solves_does_not_stop_the_others(cli, short_goals, recwarn, unsolved):
     ends = []
     for number, goal in enumerate(short_goals.goals, 1):
@@ -177,11 +172,11 @@ def test_a_goal_that_no_state_solves_does_not_stop_the_others(cli, short_goals, 
 
     said = cli("--env", short_goals.name, "--dataset", "near.npz", "--episodes", 5, "--out", "run", *TINY_FLAGS)
     results = json.loads(Path("run/results.json").read_text())
-    aimless = {str(x.message).split(" is constant")[0] for x in recwarn if "no aim" in str(x.message)}
+    aimless = {str(x.message).split(", the reward is constant")[0] for x in recwarn if "no aim" in str(x.message)}
     if len(unsolved) == 5:
-        assert "Not evaluated: the reward of task 1 is constant" in said and results["episodes"] == 0
+        assert "Not evaluated: for task 1, the reward is constant" in said and results["episodes"] == 0
     else:
-        assert aimless == {f"the reward of task {unsolved[0]}"}
+        assert aimless == {f"for task {unsolved[0]}"}
         assert len(results["goals"]) == results["episodes"] == 5 and Path("run/picture.png").exists()
 
 

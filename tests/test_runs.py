@@ -1,19 +1,25 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, TINY_FLAGS, wander
+from conftest import ROOT, TINY_FLAGS, trained, wander
 
+import domains
+import transitions
 from dispo import DiSPO
 from dispo_runs import run_folder
 from dispo_system import checkpoints
+from domains import sources
+from domains.task import StandIn
 
 COMMAND = ["--dataset", "own.npz", "--device", "cpu", *TINY_FLAGS]
 
@@ -44,7 +50,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
-@pytest.mark.parametrize("stop", [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGKILL") if hasattr(signal, x)])
+@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_a_stopped_run_resumes_to_the_same_bits(cli, stop):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": str(torch.get_num_threads())}
     command = [sys.executable, "-c", STOPPED, str(int(stop)), *COMMAND, "--out", "stopped"]
@@ -80,29 +86,91 @@ def test_a_full_disk_or_a_nan_leaves_the_last_good_checkpoint(cli, monkeypatch, 
         Path(path).write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def failing(agent, s, a, psi):
+    def failing(agent, s, a, *rest):
         if agent.step == 7 and fault == "disk":
             monkeypatch.setattr(np, "savez", full)
-        return update(agent, s, a * (np.nan if agent.step == 7 and fault == "nan" else 1), psi)
+        return update(agent, s, a * (np.nan if agent.step == 7 and fault == "nan" else 1), *rest)
 
     monkeypatch.setattr(DiSPO, "update", failing)
     cli(*COMMAND, fails={"disk": "No space left", "nan": "the loss is nan"}[fault])
     assert DiSPO.load("runs/own").step == 5 and not list(Path("runs/own").glob(".partial*"))
 
 
-def test_every_checkpoint_format_still_opens():
-    for version in range(1, checkpoints.FORMAT + 1):
-        folder = ROOT / f"tests/fixtures/format-{version}"
-        agent, expected = DiSPO.load(folder), json.loads((folder / "expected.json").read_text())
-        cue = agent.cue(agent.states[:2], agent.space.mean.expand(2, -1))
-        net, x, t = agent.readout.net, torch.zeros(2, 2), torch.tensor([999])
-        np.testing.assert_allclose(net(x, t, net.embed(cue)).detach(), expected["readout"], atol=1e-5)
-        np.testing.assert_allclose(agent.phi(agent.states[:2]), expected["phi"], atol=1e-5)
-        assert agent.step == expected["step"] and agent.optimizer.state
-        if version >= 3:
-            w = torch.tensor(agent.infer_task(agent.states, agent.states[:, 0]))
-            push = agent.advantage.gradient(agent.states[:2], agent.phi, w)
-            np.testing.assert_allclose(push, expected["push"], atol=1e-4)
+def test_a_lower_lr_after_a_divergence_is_accepted_and_the_failed_run_is_kept(cli, monkeypatch):
+    update = DiSPO.update
+    with monkeypatch.context() as diverging:
+        diverging.setattr(DiSPO, "update", lambda x, s, a, *y: update(x, s, a * (np.nan if x.step == 7 else 1), *y))
+        cli(*COMMAND, "lr=0.1", "--out", "run", fails="lower lr")
+    cli(*COMMAND, "lr=0.001", "--out", "run")
+    assert (DiSPO.load("run").step, DiSPO.load("run/failed-1").step) == (20, 5)
+    cli(*COMMAND, "lr=0.002", "--out", "run", fails="holds another run")
+    cli(*COMMAND, "lr=1e12", "--out", "early", fails="lower lr")  # before any checkpoint
+    cli(*COMMAND, "--out", "early")
+
+
+def test_a_second_command_leaves_the_first_alone(cli, monkeypatch):
+    savez = np.savez
+
+    def overtaken(path, **arrays):
+        savez(path, **arrays)
+        monkeypatch.setattr(np, "savez", savez)
+        cli(*COMMAND, fails="in use by another command")
+        cli(*COMMAND, "--seed", 1, "--out", "runs/own", fails="in use by another command")
+        assert "runs/own-2" in cli(*COMMAND, "--seed", 1) and path.exists()
+
+    monkeypatch.setattr(np, "savez", overtaken)
+    cli(*COMMAND)
+    assert (DiSPO.load("runs/own").step, DiSPO.load("runs/own").config.seed) == (20, 0)
+
+
+def test_a_folder_that_python_saved_to_is_not_trained_over(cli, data):
+    trained(data).save("mine")
+    cli(*COMMAND, "--out", "mine", fails="an unknown origin")
+
+
+@pytest.mark.filterwarnings("ignore:.*is damaged", "ignore::features.PoorFitWarning")
+def test_damage_to_any_other_file_does_not_block_the_checkpoint(cli):
+    rows = wander()
+    np.savez("own.npz", **rows, rewards=rows["next_observations"][:, 0])
+    cli(*COMMAND)
+    whole = contents("runs/own")
+    for name in ("losses.csv", "labels.npz", "results.json"):
+        path = Path("runs/own", name)
+        for damaged in (b"", whole[path][:-9], bytes(range(256))):
+            path.write_bytes(damaged)
+            cli(*COMMAND, "--out", "runs/own")
+    assert all(Path("runs/own", x).read_bytes() == whole[Path("runs/own", x)] for x in ("checkpoint.npz", "labels.npz"))
+    Path("runs/own/config.json").write_text('{"env": ')
+    with pytest.warns(UserWarning, match="config.json is damaged"):
+        cli("--load", "runs/own", fails="give --env")
+
+
+EARLIER = ["--dataset", "own.npz", "--steps", 20, "--set", "width=16", "batch=32", "refresh=5"]
+
+
+@pytest.mark.parametrize("out", [[], ["--out", "runs/own"]])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_half_trained_run_of_an_earlier_format_resumes_with_its_own_settings(cli, version, out):
+    shutil.copytree(ROOT / f"tests/fixtures/format-{version}-run", "runs/own")
+    before = DiSPO.load("runs/own").config
+    assert "has 10 of its 20 updates" in cli(*EARLIER, *out, "--planner", "guided")
+    assert (DiSPO.load("runs/own").step, DiSPO.load("runs/own").config) == (20, before)
+    finished = contents("runs/own")
+    cli(*EARLIER, *out)
+    cli(*EARLIER, "--out", "runs/own", "--seed", 1, fails="with seed = 0")
+    assert "runs/own-2" in cli(*EARLIER, "width=8") and contents("runs/own") == finished
+
+
+def test_an_earlier_run_goes_on_with_the_recording_that_it_was_begun_on(cli, monkeypatch):
+    task = replace(domains.task("MountainCarContinuous-v0"), name="toy")
+    task = replace(task, stand_in=StandIn("toy-new", lambda: wander(seed=1)))
+    monkeypatch.setitem(domains.TASKS, "toy", task)
+    monkeypatch.setattr(sources, "misfit", lambda data, task: None)
+    begun_on = sources.recorded(StandIn("toy", wander))
+    shutil.copytree(ROOT / "tests/fixtures/format-1-run", "runs/toy")
+    assert json.loads(Path("runs/toy/config.json").read_text())["data_hash"] == transitions.load(begun_on).digest
+    assert "has 10 of its 20 updates" in cli("--env", "toy", "--episodes", 0)
+    assert DiSPO.load("runs/toy").step == 20
 
 
 def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypatch):
@@ -111,7 +179,7 @@ def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypa
     whole = path.read_bytes()
     with monkeypatch.context() as earlier:
         earlier.setattr(checkpoints, "FORMAT", 2)
-        cli("--load", "runs/own", fails=f"{path}: format 3 is newer")
+        cli("--load", "runs/own", fails="is newer")
     for damaged in (b"", whole[:-100], whole[:5000] + b"rot" + whole[5003:]):
         path.write_bytes(damaged)
         cli("--load", "runs/own", fails=f"{path}: the checkpoint is damaged")

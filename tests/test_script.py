@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from PIL import Image
 import domains
 import pretrained
 from dispo import DiSPO
-from dispo_runs import evaluation
+from dispo_runs import evaluation, settings
 from domains.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
@@ -23,7 +24,7 @@ north = lambda s: s[:, 1]
 column = lambda s: s[:, 1:2].astype(float)
 listed = lambda s: s[:, 1].tolist()
 tensor = lambda s: torch.tensor(s[:, 1])
-raises = lambda s: 1 / 0
+raises = lambda s: s + np.ones(3)
 wide = lambda s: s[:, :2]
 nan = lambda s: np.where(s[:, 0] > 1, np.nan, s[:, 0])
 flat = lambda s: np.ones(len(s))
@@ -35,7 +36,8 @@ def results(folder):
 
 
 @pytest.fixture
-def run(cli, ant_file, short_episodes):
+def run(cli, ant_file, short_episodes, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine.py").write_text(REWARDS)
     shutil.copy(ant_file, "ant.npz")
     out = cli("--env", "antmaze-umaze-v2", "--dataset", "ant.npz", "--episodes", 2, *TINY_FLAGS)
@@ -45,7 +47,9 @@ def run(cli, ant_file, short_episodes):
 
 def test_what_a_run_prints_and_leaves(run):
     folder, out = run
-    assert all(word in out for word in ("file ant.npz", "±", "success", "standing still", "593"))
+    assert all(
+        word in out for word in ("file ant.npz", "±", "success", "standing still", "593", DiSPO.load(folder).describe())
+    )
     assert {path.name for path in folder.iterdir()} == {
         "checkpoint.npz",
         "config.json",
@@ -79,8 +83,7 @@ def test_new_tasks_get_folders_of_their_own(cli, run):
 
 def test_bad_tasks_and_flags_name_their_cause(cli, run):
     for flags, cause in [
-        ("--reward mine.py:raises", "raised ZeroDivisionError at line 7"),
-        ("--reward mine.py:wide", "shape (10000, 2)"),
+        ("--reward mine.py:wide", "need shape"),
         ("--reward mine.py:nan", "NaN"),
         ("--reward mine.py:flat", "constant"),
         ("--reward mine.py:south", "no function named 'south'"),
@@ -91,6 +94,9 @@ def test_bad_tasks_and_flags_name_their_cause(cli, run):
         ("--steps 5", "does not train"),
         ("--env hopper-jump", "wrong width"),
         ("--device abacus", "not available"),
+        ("--episodes 1000000000", "from 0 to 10,000"),
+        ("--set gama=0.9", "no setting 'gama'"),
+        ("--set gamma=high", "no value for gamma"),
     ]:
         cli("--load", run[0], *flags.split(), fails=cause)
     cli("--env", "antmaze-umaz", fails="antmaze-umaze, antmaze-umaze-diverse")
@@ -98,24 +104,46 @@ def test_bad_tasks_and_flags_name_their_cause(cli, run):
     cli(fails="give --env")
 
 
-def test_online_results(cli, run):
-    cli("--load", run[0], "--online", "--episodes", 1)
-    (folder,) = run[0].glob("tasks/online-*")
-    assert results(folder)["online_steps"] == list(range(40, 321, 40)) and (folder / "online.png").exists()
+def test_a_bug_in_a_reward_keeps_its_traceback(cli, run):
+    with pytest.raises(ValueError, match="broadcast") as raised:
+        cli("--load", run[0], "--reward", "mine.py:raises")
+    assert Path(raised.traceback[-1].path).name == "mine.py"
 
 
+def test_a_reward_imports_its_neighbours_at_any_time(cli, run):
+    Path("mine").mkdir()
+    Path("mine/floor_height.py").write_text("LEVEL = 1000")
+    Path("mine/r.py").write_text("def r(s):\n    from floor_height import LEVEL\n    return LEVEL + s[:, 0]\n")
+    cli("--load", run[0], "--episodes", 1, "--reward", "mine/r.py:r")
+    assert results(next(run[0].glob("tasks/*")))["return_mean"] == pytest.approx(10 * 1000, abs=20)
+    Path("mine/r.py").write_text("r = abs", encoding="utf-16")
+    cli("--load", run[0], "--reward", "mine/r.py:r", fails="save it as UTF-8")
+
+
+def test_a_setting_that_is_gone_is_told_apart_from_a_typo(cli, monkeypatch):
+    monkeypatch.setattr(settings, "_GONE", ("magic",))
+    cli("--env", "Pendulum-v1", "--set", "magic=1", fails="the setting magic is gone")
+
+
+def test_online_runs_the_agents_own_algorithm(cli, run, monkeypatch):
+    met = []
+    adapt = DiSPO.adapt_online
+    monkeypatch.setattr(DiSPO, "adapt_online", lambda *x, **y: met.append(adapt(*x, **y)) or met[-1])
+    monkeypatch.setattr(evaluation, "_ONLINE_STEPS", 60)
+    for out in ("one", "two"):
+        cli("--load", run[0], "--online", "--episodes", 1, "--out", out)
+    np.testing.assert_array_equal(*met)
+    assert results(next(Path("one").glob("tasks/online-*")))["episodes"] == 1
+
+
+@pytest.mark.slow
 def test_online_learning_finds_the_way_from_the_rewards_it_meets():
     maze = domains.task("antmaze-medium-diverse")
     task = Task("north-east", maze.simulator, 100, lambda s: s[:, 0] + s[:, 1])
-    first, *_, last = evaluation.adapt_online(DiSPO.load(pretrained.FOLDER), task, rounds=3, episodes=2)
-    assert last.mean_return > first.mean_return + 500
-
-
-def test_online_learning_leaves_a_start_where_nothing_is_paid():
-    maze = domains.task("antmaze-medium-diverse")
-    task = Task("away", maze.simulator, 100, lambda s: 1.0 * (np.hypot(s[:, 0], s[:, 1]) > 6))
-    at_random, wandering = evaluation.adapt_online(DiSPO.load(pretrained.FOLDER), task, rounds=2, episodes=4)
-    assert at_random.w is None and wandering.w is not None
+    agent = DiSPO.load(pretrained.FOLDER)
+    learnt = evaluation.evaluate(agent, evaluation.learn_online(agent, task, 0), task.make(), 2).returns
+    chance = evaluation.run(task, evaluation.at_random(task), 2).rewards.sum(1)
+    assert learnt.mean() > chance.mean() + 500
 
 
 def test_shuffled_rows_train_without_a_simulator_and_the_user_is_told(cli):

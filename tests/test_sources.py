@@ -14,6 +14,7 @@ from conftest import TINY_FLAGS, wander
 
 import domains
 import transitions
+from dispo_system.checks import Refusal
 from domains import sources
 from domains.task import D4RLFile, StandIn
 
@@ -73,7 +74,7 @@ def test_the_order_of_sources(serve):
 @pytest.mark.parametrize("kind", ["forbidden", "stall", "cut", "altered"])
 def test_a_failed_download_leaves_nothing_and_never_falls_back(serve, kind):
     serve(kind, kind)
-    with pytest.raises(OSError, match=r"by hand and put it at .*file\.hdf5"):
+    with pytest.raises(Refusal, match=r"by hand and put it at .*file\.hdf5"):
         sources.find(TASK, download=True)
     assert list(Path("d4rl").iterdir()) == [] and not Path("cache").exists()
 
@@ -81,7 +82,7 @@ def test_a_failed_download_leaves_nothing_and_never_falls_back(serve, kind):
 def test_an_ogbench_file_is_kept_only_if_it_reads(serve):
     task = replace(TASK, d4rl=None, ogbench="maze-v0.npz")
     serve("good")
-    with pytest.raises(OSError, match="by hand"):
+    with pytest.raises(Refusal, match="by hand"):
         sources.find(task, download=True)
     assert sources.find(task).label == "stand-in toy"
     serve("npz")
@@ -136,5 +137,5 @@ def test_metadata_is_never_imported_or_opened(minari_dataset, monkeypatch, name)
     monkeypatch.syspath_prepend(Path.cwd())
     spec = {"id": name, "entry_point": "planted:Env", "kwargs": {"xml_file": "./planted.py"}}
     (folder / "data/metadata.json").write_text(json.dumps({"env_spec": json.dumps(spec)}))
-    assert sources.resolve(None, folder)[2]["env"] == (name if name == "Hopper-v5" else None)
+    assert sources.resolve(None, [folder])[2]["env"] == (name if name == "Hopper-v5" else None)
     assert not Path("ran").exists()

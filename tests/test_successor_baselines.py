@@ -12,6 +12,7 @@ from dispo import Config
 from experiments.baselines.fb import FB
 from experiments.baselines.usfa import USFA
 
+pytestmark = pytest.mark.slow
 WALLS = np.array([[mark == "#" for mark in row] for row in ["#####", "#...#", "###.#", "#...#", "#####"]])
 CELLS = np.argwhere(~WALLS)
 GAMMA, STEPS, BAR = 0.9, 40, 0.8
