@@ -65,7 +65,7 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
         warnings.warn(f"this preset and data leave no use for {', '.join(unused)}", stacklevel=1)
     recorded = None if task and task.reward else labels.of_data(data)
     job = Job(agent, new_task(args, task, agent), data, recorded)
-    if not args.online:
+    if task and args.episodes and not args.online:
         infer(args, job, "This will train but not evaluate")  # the features are fixed, so a bad task shows now
 
     run |= {"settings": asdict(agent.config), "labels": recorded and run_folder.digest(recorded)}

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 import time
 import warnings
@@ -62,7 +63,7 @@ def candidates(out: Path | None, name: str) -> list[Path]:
     if out:
         return [out]
     names = (Path("runs", _plain(name) + f"-{i}" * (i > 1)) for i in count(1))
-    used = sorted(takewhile(Path.exists, names), key=lambda folder: (folder / RESULTS).exists())
+    used = sorted(takewhile(os.path.lexists, names), key=lambda folder: (folder / RESULTS).exists())
     return [*used, Path("runs", _plain(name) + f"-{len(used) + 1}" * bool(used))]
 
 
@@ -80,42 +81,49 @@ def begun_on(out: Path | None, task: Task, run: Run, named: Iterable[str]) -> tu
 
 
 @contextmanager
-def claim(out: Path | None, name: str, run: Run, named: Iterable[str]) -> Iterator[Path]:
-    """Lock the folder that holds this run, or else a free one. Only a run that failed gives way, and it is kept."""
-    while True:
-        folders = candidates(out, name)
-        folder = next((x for x in folders if not differences(describe(x), run, named)), folders[-1])
-        with suppress(FileExistsError):  # another command has taken that name this moment
-            folder.mkdir(parents=True, exist_ok=bool(out) or folder != folders[-1])
-            break
+def _locked(folder: Path) -> Iterator[None]:
     try:
         lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout as error:
         raise Refusal(f"{folder} is in use by another command; let that finish, or choose another --out") from error
     with lock:
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # on Windows the lock removes its own file
+                (folder / ".lock").unlink()
+
+
+@contextmanager
+def claim(out: Path | None, name: str, run: Run, named: Iterable[str]) -> Iterator[Path]:
+    """Lock the folder that holds this run, or else a free one. Only a run that failed gives way, and it is kept."""
+    while True:
+        *used, free = candidates(out, name)
+        folder = next((x for x in used if not differences(describe(x), run, named)), free)
+        with suppress(FileExistsError):  # another command has taken that name this very moment
+            folder.mkdir(parents=True, exist_ok=bool(out) or folder in used)
+            break
+    with _locked(folder):
         changed = differences(describe(folder), run, named)
         if changed and (folder / CHECKPOINT).exists() and (folder / FAILED).exists():
             kept = next(path for i in count(1) if not (path := folder / f"failed-{i}").exists())
             kept.mkdir()
             for path in filter(Path.exists, (folder / x for x in (CHECKPOINT, CONFIG, LOSSES, FAILED))):
                 path.rename(kept / path.name)
-        if not (folder / CHECKPOINT).exists() and not (changed and (folder / RESULTS).exists()):
+        if changed and ((folder / CHECKPOINT).exists() or (folder / RESULTS).exists()):
+            raise Refusal(f"{folder} holds another run, with {', '.join(changed[:3])}; choose another --out")
+        if not (folder / CHECKPOINT).exists():  # nothing was trained yet, so nothing is lost
             write_json(folder / CONFIG, run)
             (folder / labels.FILE).unlink(missing_ok=True)
-        elif changed:
-            raise Refusal(f"{folder} holds another run, with {', '.join(changed[:3])}; choose another --out")
-        killed_writes = (path for x in (CHECKPOINT, LOSSES) for path in folder.glob(f".partial-*{x}"))
-        for leftover in [folder / FAILED, *killed_writes]:
+        for leftover in [folder / FAILED, *folder.glob(f".partial-*{CHECKPOINT}"), *folder.glob(f".partial-*{LOSSES}")]:
             leftover.unlink(missing_ok=True)
         try:
             yield folder
         except Refusal as error:
-            with suppress(OSError):
-                (folder / FAILED).write_text(f"{error}\n", encoding="utf-8")
+            if not (folder / RESULTS).exists():
+                with suppress(OSError):
+                    (folder / FAILED).write_text(f"{error}\n", encoding="utf-8")
             raise
-        finally:
-            with suppress(OSError):  # on Windows the lock removes its own file
-                (folder / ".lock").unlink()
 
 
 def is_own(folder: Path, run: Run) -> bool:
@@ -149,6 +157,14 @@ def losses(folder: Path) -> list[tuple[int, float, float, float]]:
     return rows
 
 
+def _write_losses(folder: Path, rows: list) -> None:
+    try:
+        with atomic(folder / LOSSES) as partial:
+            np.savetxt(partial, rows, "%.10g", ",", header="step,outcome_loss,readout_loss,seconds", comments="")
+    except Refusal as error:  # Windows cannot replace a file that a viewer holds, and training need not stop
+        warnings.warn(f"{error}. Is it open in another program?", stacklevel=1)
+
+
 def seconds(folder: Path) -> float | None:
     """Return the time spent on training, over all the commands that did some."""
     return max((row[-1] for row in losses(folder)), default=None)
@@ -168,24 +184,18 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
     pending = []
     next_save = time.monotonic()
     start = next_save - (rows[-1][-1] if rows else 0)
-    bar = tqdm(updates, "training", agent.config.steps, initial=agent.step, mininterval=1)
-    for update in bar:
-        pending.append((update.outcome_loss, update.readout_loss))
-        now = time.monotonic()
-        between_rounds = update.step % agent.config.refresh == 0  # where resuming is exact
-        save = update.step == agent.config.steps or (between_rounds and now >= next_save)
-        if save or len(pending) == LOG_UPDATES:
-            outcome, readout = np.mean(pending, 0).round(5).tolist()
-            rows.append((update.step, outcome, readout, round(now - start, 2)))
-            pending.clear()
-            bar.set_postfix_str(f"losses {outcome:.3f} {readout:.3f}", refresh=False)
-        if save:
-            try:
-                with atomic(folder / LOSSES) as partial:
-                    np.savetxt(
-                        partial, rows, "%.10g", ",", header="step,outcome_loss,readout_loss,seconds", comments=""
-                    )
-            except Refusal as error:  # Windows cannot replace a file that a viewer holds, and training need not stop
-                warnings.warn(f"{error}. Is it open in another program?", stacklevel=1)
-            agent.save(folder)
-            next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))
+    with tqdm(updates, "training", agent.config.steps, initial=agent.step, mininterval=1) as bar:
+        for update in bar:
+            pending.append((update.outcome_loss, update.readout_loss))
+            now = time.monotonic()
+            between_rounds = update.step % agent.config.refresh == 0  # where resuming is exact
+            save = update.step == agent.config.steps or (between_rounds and now >= next_save)
+            if save or len(pending) == LOG_UPDATES:
+                outcome, readout = np.mean(pending, 0).round(5).tolist()
+                rows.append((update.step, outcome, readout, round(now - start, 2)))
+                pending.clear()
+                bar.set_postfix_str(f"losses {outcome:.3f} {readout:.3f}", refresh=False)
+            if save:
+                _write_losses(folder, rows)
+                agent.save(folder)
+                next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))

@@ -12,11 +12,13 @@ import domains
 import train_d4rl
 import transitions
 from dispo import Config, DiSPO
+from dispo_runs import plots
 from domains import antmaze, registered
 
 ROOT = Path(__file__).parents[1]
 TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, components=4, backup_steps=2)
 TINY_FLAGS = ["--steps", "20", "--set", "width=32", "batch=64", "refresh=5", "backup_steps=2", "particles=4"]
+QUICK_FLAGS = [*TINY_FLAGS, "feature_kind=fourier", "features=8"]  # slow features take a second to find
 
 
 def pytest_report_header():
@@ -118,6 +120,12 @@ def ant_file(tmp_path_factory):
 def short_episodes(monkeypatch):
     for name, task in domains.TASKS.items():
         monkeypatch.setitem(domains.TASKS, name, replace(task, steps=10))
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """A figure is still made, and only its rendering, which takes a second, is left out."""
+    monkeypatch.setattr(plots, "save", lambda figure, path: path.touch())
 
 
 @pytest.fixture

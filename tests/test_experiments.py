@@ -15,7 +15,7 @@ from experiments.baselines import tuned
 from experiments.tables import Entry, Run
 
 PLAY = partial(trials.play, replace(domains.task("antmaze-umaze"), steps=5), 2)
-TINY = Run("tiny", "antmaze-umaze", {"steps": 2, "width": 8}, twin=True, seeds=(3,))
+TINY = Run("tiny", "antmaze-umaze", {"steps": 2, "width": 8}, preset="plain", twin=True, seeds=(3,))
 
 
 def test_a_table_gives_the_mean_and_the_spread_of_the_seeds():
@@ -81,6 +81,7 @@ def test_a_run_records_its_origin_and_resumes_at_the_missing_trial(measure, ant_
     assert run.main(["mine"]) == 0 and f"| row | {first['return_mean']:.2f} | 77 |" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_other_settings_or_code_are_measured_again_and_the_old_figures_are_kept(measure, monkeypatch, tmp_path):
     monkeypatch.setattr(run, "ROOT", tmp_path)
     Path("dispo.py").write_text('"""One."""\nx = 1')

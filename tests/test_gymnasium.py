@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, TINY_FLAGS, slow, trained
+from conftest import QUICK_FLAGS, TINY, slow, trained
 from PIL import Image
 
 import domains
@@ -19,10 +19,11 @@ from dispo_runs import evaluation, report
 from domains import random_actions, registered, sources
 
 pytestmark = [
+    pytest.mark.usefixtures("blank_pictures"),
     pytest.mark.filterwarnings("ignore::features.PoorFitWarning"),
     pytest.mark.filterwarnings("error:the data's .* are unlike"),
 ]
-FLAGS = ["--episodes", 2, *TINY_FLAGS]
+FLAGS = ["--episodes", 2, *QUICK_FLAGS]
 
 LIFT = '''
 import gymnasium as gym, numpy as np
@@ -235,6 +236,7 @@ def test_datasets_are_joined(cli):
     assert results("runs/a")["data_hash"] == transitions.from_arrays(**c).digest
 
 
+@pytest.mark.slow
 def test_other_rewards_for_the_same_rows_keep_the_first_results(cli):
     c = recording("Pendulum-v1")
     command = ["--env", "Pendulum-v1", "--dataset", "data.npz", "--out", "run", *FLAGS]
@@ -320,6 +322,7 @@ def test_minari_through_a_wrapper_trains(cli, monkeypatch, tmp_path, env):
     assert DiSPO.load("run").states.shape[1] == 4
 
 
+@pytest.mark.slow
 def test_a_goal_that_changes_gives_way_to_one_goal(minari_dataset):
     with pytest.warns(UserWarning, match="goal") as told:
         data, task, _ = sources.resolve(None, [minari_dataset("FetchReachDense-v4")[0]])
@@ -338,6 +341,7 @@ def test_success_in_a_robotics_maze_is_the_mazes_own():
     assert task.scores(places[:, None])["success"].tolist() == theirs == [True, False, False]
 
 
+@pytest.mark.slow
 def test_an_agent_saved_from_python_takes_a_reward_of_states_only(cli):
     trained(transitions.from_arrays(**recording("Pendulum-v1"))).save("agent")
     Path("mine.py").write_text("effort = lambda s, a: -a[:, 0] ** 2\nhigh = lambda s, lift=10: s[:, 0] + lift\n")

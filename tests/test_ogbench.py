@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import TINY_FLAGS, slow
+from conftest import QUICK_FLAGS, slow
 
 import domains
 import transitions
@@ -18,7 +18,7 @@ from domains import ogbench_data, ogbench_tasks, sources
 from domains.extras import install_hint
 from experiments import trials
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("blank_pictures")]
 
 
 @pytest.fixture
@@ -36,6 +36,7 @@ def short_goals(ogbench, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "columns"), [("pointmaze-medium-stitch-v0", [0, 1]), ("cube-single-play", [14, 15])])
+@pytest.mark.slow
 def test_the_reward_is_the_environments_own_success(ogbench, name, columns):
     goal, rng, paid = domains.task(name).goals[2], np.random.default_rng(0), []
     with goal.simulator() as env:
@@ -61,15 +62,17 @@ def test_a_stitch_episode_walks_four_cells(ogbench):
         assert len(cells) == 5
 
 
+@pytest.mark.slow
 def test_a_cached_file_is_used_and_one_model_serves_five_goals(cli, short_goals):
     task = short_goals
     Path("home/.ogbench/data").mkdir(parents=True)
     np.savez(f"home/.ogbench/data/{task.ogbench}", **ogbench_data.record_maze("pointmaze-medium", "navigate", 30, 1001))
-    assert "OGBench pointmaze-medium-navigate-v0.npz" in cli("--env", task.name, "--episodes", 5, *TINY_FLAGS)
+    assert "OGBench pointmaze-medium-navigate-v0.npz" in cli("--env", task.name, "--episodes", 5, *QUICK_FLAGS)
     results = json.loads(Path(f"runs/{task.name}/results.json").read_text())
     assert len(results["goals"]) == results["episodes"] == 5 and results["success_rate"] == 0
 
 
+@pytest.mark.slow
 def test_a_baseline_can_be_given_a_dense_reward_that_peaks_at_each_goal(short_goals):
     np.savez("maze.npz", **ogbench_data.record_maze("pointmaze-medium", "navigate", 100, 1001))
     data, given = short_goals.adapt(transitions.load("maze.npz")), []
@@ -170,7 +173,7 @@ def test_a_goal_that_no_state_solves_does_not_stop_the_others(cli, short_goals, 
     s, s_next = paths[:, :-1].reshape(-1, 2), paths[:, 1:].reshape(-1, 2)
     np.savez("near.npz", observations=s, actions=5 * (s_next - s), next_observations=s_next)
 
-    said = cli("--env", short_goals.name, "--dataset", "near.npz", "--episodes", 5, "--out", "run", *TINY_FLAGS)
+    said = cli("--env", short_goals.name, "--dataset", "near.npz", "--episodes", 5, "--out", "run", *QUICK_FLAGS)
     results = json.loads(Path("run/results.json").read_text())
     aimless = {str(x.message).split(", the reward is constant")[0] for x in recwarn if "no aim" in str(x.message)}
     if len(unsolved) == 5:

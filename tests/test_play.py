@@ -27,6 +27,7 @@ def seen(game, point):
     return (game.agent.phi(game.agent.states[distance(game.states, point) < 1]).numpy() @ game.w).mean()
 
 
+@pytest.mark.slow
 def test_the_ant_goes_to_each_click_in_turn(game):
     for goal in [(4, 8), (0, 0)]:
         play.press(game, MouseButton.LEFT, *goal)
@@ -51,6 +52,7 @@ def test_a_click_in_a_wall_or_beside_the_maze_changes_no_task(game, point):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
 @pytest.mark.parametrize("backend", ["", "TkAgg"])
+@pytest.mark.slow
 def test_with_no_display_it_says_so_in_one_line(backend):
     environment = {name: x for name, x in os.environ.items() if "DISPLAY" not in name} | {"MPLBACKEND": backend}
     command = [sys.executable, "-m", "dispo_runs.play"]

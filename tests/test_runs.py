@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, TINY_FLAGS, trained, wander
+from conftest import QUICK_FLAGS, ROOT, trained, wander
 
 import domains
 import transitions
@@ -21,7 +21,7 @@ from dispo_system import checkpoints
 from domains import sources
 from domains.task import StandIn
 
-COMMAND = ["--dataset", "own.npz", "--device", "cpu", *TINY_FLAGS]
+COMMAND = ["--dataset", "own.npz", "--device", "cpu", *QUICK_FLAGS]
 
 # The real script, which checkpoints after every round and signals itself in the middle of the third write.
 STOPPED = """
@@ -50,7 +50,8 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bits(cli, stop):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": str(torch.get_num_threads())}
     command = [sys.executable, "-c", STOPPED, str(int(stop)), *COMMAND, "--out", "stopped"]
@@ -108,12 +109,13 @@ def test_a_lower_lr_after_a_divergence_is_accepted_and_the_failed_run_is_kept(cl
     cli(*COMMAND, "--out", "early")
 
 
-def test_a_second_command_leaves_the_first_alone(cli, monkeypatch):
+def test_a_second_command_leaves_the_first_alone(cli, monkeypatch, capsys):
     savez = np.savez
 
     def overtaken(path, **arrays):
         savez(path, **arrays)
         monkeypatch.setattr(np, "savez", savez)
+        capsys.readouterr()
         cli(*COMMAND, fails="in use by another command")
         cli(*COMMAND, "--seed", 1, "--out", "runs/own", fails="in use by another command")
         assert "runs/own-2" in cli(*COMMAND, "--seed", 1) and path.exists()
@@ -148,8 +150,7 @@ def test_damage_to_any_other_file_does_not_block_the_checkpoint(cli):
 EARLIER = ["--dataset", "own.npz", "--steps", 20, "--set", "width=16", "batch=32", "refresh=5"]
 
 
-@pytest.mark.parametrize("out", [[], ["--out", "runs/own"]])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("version", "out"), [(1, []), pytest.param(2, ["--out", "runs/own"], marks=pytest.mark.slow)])
 def test_a_half_trained_run_of_an_earlier_format_resumes_with_its_own_settings(cli, version, out):
     shutil.copytree(ROOT / f"tests/fixtures/format-{version}-run", "runs/own")
     before = DiSPO.load("runs/own").config

@@ -1,17 +1,21 @@
+import io
 import json
 import re
 import shutil
 import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from conftest import ROOT, TINY_FLAGS, wander
+from conftest import QUICK_FLAGS, ROOT, TINY_FLAGS, wander
 from PIL import Image
 
 import domains
 import pretrained
+import train_d4rl
 from dispo import DiSPO
 from dispo_runs import evaluation, settings
 from domains.task import Task
@@ -35,14 +39,25 @@ def results(folder):
     return json.loads((Path(folder) / "results.json").read_text())
 
 
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory, ant_file):
+    home = tmp_path_factory.mktemp("first")
+    shutil.copy(ant_file, home / "ant.npz")
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as out:
+        patch.chdir(home)
+        patch.setitem(domains.TASKS, "antmaze-umaze", replace(domains.task("antmaze-umaze"), steps=10))
+        assert not train_d4rl.main(
+            ["--env", "antmaze-umaze-v2", "--dataset", "ant.npz", "--episodes", "2", *TINY_FLAGS]
+        )
+    (home / "ant.npz").unlink()  # a run folder must be enough
+    return home / "runs/antmaze-umaze", out.getvalue()
+
+
 @pytest.fixture
-def run(cli, ant_file, short_episodes, monkeypatch):
+def run(first_run, short_episodes, blank_pictures, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine.py").write_text(REWARDS)
-    shutil.copy(ant_file, "ant.npz")
-    out = cli("--env", "antmaze-umaze-v2", "--dataset", "ant.npz", "--episodes", 2, *TINY_FLAGS)
-    Path("ant.npz").unlink()  # a run folder must be enough
-    return Path("runs/antmaze-umaze").rename("copied run"), out
+    return Path(shutil.copytree(first_run[0], "copied run")), first_run[1]
 
 
 def test_what_a_run_prints_and_leaves(run):
@@ -157,7 +172,7 @@ def test_own_data_is_evaluated_in_any_gymnasium_env(cli):
     actions = np.random.default_rng(0).uniform(-2, 2, (200, 1))
     first, (states, rewards, *_) = env.reset(seed=0)[0], zip(*map(env.step, actions), strict=True)
     np.savez("swing.npz", observations=[first, *states[:-1]], actions=actions, rewards=rewards)
-    cli("--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 2, "--out", "run", *TINY_FLAGS)
+    cli("--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 2, "--out", "run", *QUICK_FLAGS)
     assert -3300 < results("run")["return_mean"] < 0
     cli("--load", "run", "--episodes", 2)
     assert results(next(Path("run/tasks").iterdir()))["return_mean"] == results("run")["return_mean"]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import TINY_FLAGS, wander
+from conftest import QUICK_FLAGS, wander
 
 import domains
 import transitions
@@ -112,6 +112,7 @@ def test_data_of_another_width_maze_or_simulator_is_caught(cli, ant_file):
 
 
 @pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
+@pytest.mark.slow
 def test_minaris_antmaze_runs_in_the_simulator_it_names(cli, minari_dataset, monkeypatch):
     command = [
         "--env",
@@ -120,7 +121,7 @@ def test_minaris_antmaze_runs_in_the_simulator_it_names(cli, minari_dataset, mon
         minari_dataset("AntMaze_UMaze-v4")[0],
         "--episodes",
         2,
-        *TINY_FLAGS,
+        *QUICK_FLAGS,
     ]
     assert "was recorded in AntMaze_UMaze-v4" in cli(*command, "--out", "run")
     results = json.loads(Path("run/results.json").read_text())
