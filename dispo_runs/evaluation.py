@@ -91,7 +91,8 @@ def learn_online(agent: PaperDiSPO, task: Task, seed: int) -> np.ndarray:
     with seeded_globals(seed), task.make() as env, tqdm(total=steps, desc="online", mininterval=1) as bar:
         env.reset(seed=seed)
         env.action_space.seed(seed)
-        return agent.adapt_online(gym.wrappers.TransformReward(env, counted), steps, explore=steps // 10)
+        w = agent.adapt_online(gym.wrappers.TransformReward(env, counted), steps, explore=steps // 10)
+    return w
 
 
 def fitted_reward(agent: PaperDiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def rollout(
         a = policy(states[-1])
         s = states[-1].astype(float)  # a copy
         r = np.zeros(len(envs))
-        for i in np.flatnonzero(running):
+        for i in np.flatnonzero(running).tolist():
             s[i], r[i], terminated[i], truncated[i], _ = envs[i].step(a[i])
         states.append(s)
         actions.append(a)

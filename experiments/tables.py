@@ -66,7 +66,7 @@ CONTROL: dict[str, dict[str, Reward]] = {
 }
 
 
-def _also(entry: Entry, **figures: str) -> dict[str, Entry | str | None]:
+def _also(entry: Entry, **figures: str) -> dict[str, Any]:
     """Return the columns of a trial's return, and of its other figures."""
     return {"return": entry} | {name.replace("_", " "): entry._replace(figure=x) for name, x in figures.items()}
 

@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -186,3 +187,19 @@ def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypa
         cli("--load", "runs/own", fails=f"{path}: the checkpoint is damaged")
     np.savez(path, header=np.array([{"format": 1}]))
     cli("--load", "runs/own", fails="damaged")
+
+
+class TwoParts(gym.Env):
+    observation_space = gym.spaces.Dict([(name, gym.spaces.Box(0, 9, (1,))) for name in "ba"])
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        return {"b": np.float32([2]), "a": np.float32([1])}, {}
+
+
+@pytest.mark.parametrize(("stored", "state"), [({}, [1, 2]), ({"format": 2}, [2, 1])])
+def test_format_1_keeps_a_dict_states_parts_in_sorted_order(monkeypatch, stored, state):
+    monkeypatch.setitem(gym.registry, "Two-v0", gym.envs.registration.EnvSpec("Two-v0", TwoParts))
+    run = json.loads((ROOT / "tests/fixtures/format-1-run/config.json").read_text())
+    Path("config.json").write_text(json.dumps(run | stored | {"env": "Two-v0"}))
+    assert sources.task_of(run_folder.describe(Path())).simulator().reset()[0].tolist() == state
