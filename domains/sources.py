@@ -143,7 +143,8 @@ def wrong_spaces(states: np.ndarray, actions: np.ndarray, task: Task) -> str | N
             share = np.mean([task.maze.cell(xy) not in free for xy in states[:, :2].tolist()])
             if share > _IN_WALLS:
                 return f"it comes from another maze: {share:.0%} of its states are in the walls of {task.name}"
-        return spaces.misfit(states, actions, env, task.name)
+        fault = spaces.misfit(states, actions, env, task.name)
+    return fault
 
 
 def misfit(data: Transitions, task: Task) -> str | None:

@@ -66,7 +66,7 @@ CONTROL: dict[str, dict[str, Reward]] = {
 }
 
 
-def _also(entry: Entry, **figures: str) -> dict[str, Any]:
+def _also(entry: Entry, **figures: str) -> dict[str, Entry | str | None]:
     """Return the columns of a trial's return, and of its other figures."""
     return {"return": entry} | {name.replace("_", " "): entry._replace(figure=x) for name, x in figures.items()}
 
@@ -81,9 +81,9 @@ def control() -> Table:
         runs["planning in a learned model"] = ours.rival(f"{env}-planner", plans)
         for name, reward in rewards.items():
             task = replace(domains.task(env), reward=reward)
-            row = table[f"{env}: {name}"] = {}
-            row["random actions"] = Entry(ours, f"{name}, random", partial(trials.at_random, task, 20))
-            row |= {column: Entry(run, name, partial(play, task, 20)) for column, run in runs.items()}
+            chance = Entry(ours, f"{name}, random", partial(trials.at_random, task, 20))
+            row = {column: Entry(run, name, partial(play, task, 20)) for column, run in runs.items()}
+            table[f"{env}: {name}"] = {"random actions": chance, **row}
     return table
 
 
