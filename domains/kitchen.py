@@ -1,7 +1,9 @@
 """Franka Kitchen, on Gymnasium-Robotics' FrankaKitchen-v1. The reward is the number of tasks done, at each step."""
 
+import json
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -65,44 +67,7 @@ def adapt(data: Transitions) -> Transitions:
 
 
 # A script is a list of waypoints for the gripper, which points at the wall: (x, y, z, roll, fingers open).
-SCRIPTS: dict[str, list[tuple[float, ...]]] = {
-    "burner": [
-        (-0.256, 0.5, 2.226, 0, 1),
-        (-0.256, 0.61, 2.226, 0, 1),
-        (-0.256, 0.61, 2.226, 0, 0),
-        (-0.256, 0.61, 2.226, 1.5, 0),
-        (-0.256, 0.61, 2.226, 1.5, 1),
-        (-0.256, 0.48, 2.226, 1.5, 1),
-    ],
-    "light": [
-        (-0.32, 0.5, 2.28, 0, 0),
-        (-0.32, 0.61, 2.28, 0, 0),
-        (-0.46, 0.61, 2.28, 0, 0),
-        (-0.46, 0.46, 2.28, 0, 0),
-    ],
-    "slide": [(-0.18, 0.45, 2.55, 0, 0), (-0.18, 0.59, 2.55, 0, 0), (0.04, 0.59, 2.55, 0, 0), (0.0, 0.45, 2.5, 0, 0)],
-    "microwave": [
-        (-0.63, 0.35, 1.87, 0, 1),
-        (-0.642, 0.515, 1.87, 0, 1),
-        (-0.642, 0.515, 1.87, 0, 0),
-        (-0.645, 0.42, 1.87, 0, 0),
-        (-0.675, 0.31, 1.87, 0, 0),
-        (-0.72, 0.22, 1.87, 0, 0),
-        (-0.72, 0.22, 1.87, 0, 1),
-        (-0.68, 0.12, 1.92, 0, 1),
-        (-0.55, 0.15, 2.05, 0, 1),
-    ],
-    "kettle": [
-        (-0.27, 0.2, 2.05, -1.57, 1),
-        (-0.27, 0.2, 1.88, -1.57, 1),
-        (-0.27, 0.34, 1.88, -1.57, 1),
-        (-0.27, 0.34, 1.88, -1.57, 0),
-        (-0.25, 0.62, 1.93, -1.57, 0),
-        (-0.25, 0.62, 1.89, -1.57, 1),
-        (-0.27, 0.45, 1.9, -1.57, 1),
-        (-0.3, 0.4, 2.1, 0, 1),
-    ],
-}
+SCRIPTS = json.loads(Path(__file__).with_suffix(".json").read_text())
 HOME = (-0.35, 0.25, 2.12, 0, 1)  # clear of everything; each script starts and ends within sight of it
 
 

@@ -68,7 +68,8 @@ CONTROL: dict[str, dict[str, Reward]] = {
 
 def _also(entry: Entry, **figures: str) -> dict[str, Entry | str | None]:
     """Return the columns of a trial's return, and of its other figures."""
-    return {"return": entry} | {name.replace("_", " "): entry._replace(figure=x) for name, x in figures.items()}
+    others = {name.replace("_", " "): entry._replace(figure=x) for name, x in figures.items()}
+    return {"return": entry, **others}
 
 
 def control() -> Table:
