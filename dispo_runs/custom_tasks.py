@@ -1,6 +1,7 @@
 """Turn `--goal X Y` or `--reward FILE.py:FUNCTION` into a task, and say what is wrong with a bad one."""
 
 import inspect
+import re
 import runpy
 import sys
 from contextlib import suppress
@@ -45,6 +46,11 @@ def from_file(spec: str) -> Reward:
         raise Refusal(f"{file}: no such file")
     if b"\0" in path.read_bytes():  # UTF-16, as Windows' shell writes
         raise Refusal(f"{file}: Python cannot read this encoding; save it as UTF-8")
+    for module in re.findall(r"(?:from|import) +(\w+)", path.read_text("latin-1")):
+        neighbour = path.with_name(f"{module}.py")
+        loaded = getattr(sys.modules.get(module), "__file__", None)
+        if loaded and neighbour.exists() and not neighbour.samefile(loaded):
+            raise Refusal(f"{file} would import {loaded} in place of its neighbour {neighbour.name}; rename that")
     sys.path.insert(0, str(path.parent))  # so that it finds its neighbours, as a script would
     function = runpy.run_path(str(path)).get(name)
     if not callable(function):

@@ -131,6 +131,9 @@ def test_a_reward_imports_its_neighbours_at_any_time(cli, run):
     Path("mine/r.py").write_text("def r(s):\n    from floor_height import LEVEL\n    return LEVEL + s[:, 0]\n")
     cli("--load", run[0], "--episodes", 1, "--reward", "mine/r.py:r")
     assert results(next(run[0].glob("tasks/*")))["return_mean"] == pytest.approx(10 * 1000, abs=20)
+    Path("mine/features.py").write_text("def spread(s):\n    return s[:, 0]\n")
+    Path("mine/r.py").write_text("from features import spread as r")
+    cli("--load", run[0], "--reward", "mine/r.py:r", fails="in place of its neighbour features.py")
     Path("mine/r.py").write_text("r = abs", encoding="utf-16")
     cli("--load", run[0], "--reward", "mine/r.py:r", fails="save it as UTF-8")
 
