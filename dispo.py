@@ -20,24 +20,35 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 import diffusion
 import features
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
-from dispo_recipe import backups, columns, pruning, shaping
-from dispo_recipe.advantage import HASTE, Advantage
+from dispo_recipe import advantage, backups, lookahead, pruning
+from dispo_recipe.advantage import Advantage
 from dispo_recipe.blocks import OutcomeSpace
-from dispo_recipe.slow_features import FARTHEST, SlowFeatures
+from dispo_recipe.lookahead import Survey
+from dispo_recipe.slow_features import SlowFeatures
 from dispo_system import checks
 from dispo_system.agent import Agent, Summary, seeded
-from features import FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise
+from features import (
+    FARTHEST,
+    FourierFeatures,
+    NetworkFeatures,
+    OutcomeScale,
+    RewardFit,
+    Standardise,
+    WithEnds,
+    is_among,
+)
 
 if TYPE_CHECKING:
     from transitions import Transitions
 
 _MOST_SHIFT = 16  # guidance shifts a sample by at most this many σ of its noise; a net has seen nothing farther out
-_REFIT = 50  # steps online between regressions; the paper refits at each, which changes little and costs much
+_REFIT = 1.1  # online, w is fitted again when the labels have grown by this factor; the paper refits at every step
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,8 @@ class Config:
     """Every setting. Try `gamma` first, and then `steps`. (*) marks a departure from the paper: see docs/method.md."""
 
     # What an outcome is
-    gamma: float = 0.99  # the discount; 1 / (1 - γ) steps should be about as long as a task
+    gamma: float = 0.998  # the discount; 1 / (1 - γ) steps should be at least as long as a task
+    outcome_gamma: float = 0.8  # (*) β, the discount of one outcome; value iteration carries it on to γ
     focus: tuple[int, ...] = ()  # the columns that say how a task stands, such as x and y; () finds them in the data
     length_scale: float = 1.0  # smaller gives φ finer detail
     features: int = 48  # waves in φ, or slow combinations of them
@@ -54,7 +66,7 @@ class Config:
     short_gamma: float = 0.9  # (*) the discount of a second block, the coming motion; 0 drops it
 
     # The backup
-    lam: float = 0.99  # (*) λ, the chance of following the data one more step; 0 is the paper's backup
+    lam: float = 0.95  # (*) λ, the chance of following the data one more step; 0 is the paper's backup
     refresh: int = 100  # updates for each round of targets
     backup_steps: int = 10  # DDIM steps for a bootstrap sample; fewer narrow the distribution
     ema: float = 0.995  # decay of the averaged weights, which bootstrap and act
@@ -64,8 +76,7 @@ class Config:
     width: int = 192
     plan_on_focus: bool = True  # (*) the outcome model sees the slow part of the state, and not all of it
     context: tuple[int, ...] = ()  # further columns that it sees in full, such as a velocity
-    still_weight: float = 0.1  # (*) how often a row that goes nowhere is drawn, against one that moves
-    steps: int = 8_000  # a small maze needs 1,300 to 3,000; a grasp still gains at 20,000
+    steps: int = 4000  # a small maze needs half of that; a grasp still gains at 20,000
     batch: int = 512
     lr: float = 3e-3
     weight_decay: float = 0.01
@@ -77,12 +88,11 @@ class Config:
     planner: str = "pruned"  # (*) shooting that drops poor outcomes early; or "shooting", or "guided"
     particles: int = 40  # outcomes that shooting draws
     guided_particles: int = 8  # outcomes that guidance draws; the paper draws 1
-    guidance: float = 2.0  # β, for a value scaled to unit spread over the data
+    guidance: float = 2.0  # the paper's β, for a value scaled to unit spread over the data
     plan_steps: int = 5  # DDIM steps for an outcome
     ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
-    shaping: str = "prizes"  # (*) a sparse reward is made to fall with the distance from its prizes; or "none"
-
-    improvement: float = 10.0  # (*) β, how hard an action is pushed up its advantage, if the data is aimless; or 0
+    landmarks: int = 3000  # states on which value iteration keeps its table
+    push: float = 3.0  # (*) κ, how hard an action is pushed up its advantage; 3 is about the best of ten random ones
 
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
@@ -103,12 +113,11 @@ _NO_DEPARTURES: dict[str, Any] = {
     "refresh": 1,
     "plan_on_focus": False,
     "context": (),
-    "still_weight": 1.0,
-    "shaping": "none",
-    "improvement": 0.0,
+    "push": 0.0,
 }
 PLAIN = Config(  # the paper's algorithm at a laptop's size
     gamma=0.98,
+    outcome_gamma=0.98,
     feature_kind="fourier",
     features=48,  # fewer blur a goal beside a wall; more leave shooting too many directions to search
     ema=0.9,  # each update of the average carries outcomes one step farther, so it must be quick
@@ -158,7 +167,7 @@ class PaperDiSPO(Agent):
         """Return the settings that will really be used."""
         kind = "network" if config.feature_kind == "network" else "fourier"
         planner = "guided" if config.planner == "guided" else "shooting"
-        return replace(config, feature_kind=kind, planner=planner, **_NO_DEPARTURES)
+        return replace(config, feature_kind=kind, planner=planner, outcome_gamma=config.gamma, **_NO_DEPARTURES)
 
     def build(self, phi: nn.Module | None) -> None:
         self.build_features(phi)
@@ -292,15 +301,17 @@ class PaperDiSPO(Agent):
         states: list[np.ndarray] = []
         rewards: list[float] = []
         w = None
+        refit_at = float(explore)
         s, _ = env.reset()
         for t in range(1, steps + 1):
             a = env.action_space.sample() if w is None else self.act(_as_row(s, env), w)
-            s, r, ended, cut, _ = env.step(a)
+            s, r, ended, cut, _ = env.step(np.reshape(a, env.action_space.shape)[()])
             states.append(_as_row(s, env))
             rewards.append(r)
             if ended or cut:
                 s, _ = env.reset()
-            if t >= explore and t % _REFIT == 0 and min(rewards) < max(rewards):
+            if t >= refit_at and min(rewards) < max(rewards):
+                refit_at = _REFIT * t
                 with warnings.catch_warnings(action="ignore"):  # only the last fit need be good
                     w = self.infer_task(states, rewards)
         return self.infer_task(states, rewards)
@@ -335,11 +346,11 @@ class PaperDiSPO(Agent):
     def plan(self, states: Any, w: Any) -> np.ndarray:
         """Return the outcome (B, d) that `act` would aim for, so that `@ w` gives the return that it expects."""
         self.check_trained()
-        return self.space.expand(self.choose(self.as_states(states), w))
+        return self.choose(self.as_states(states), w).cpu().numpy()
 
     def outcomes(self, states: Any, n: int) -> np.ndarray:
         """Draw n outcomes for each state, (B, n, d)."""
-        return self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n))
+        return self.sample(self.as_states(states), self.config.backup_steps, n).cpu().numpy()
 
 
 def _as_row(state: Any, env: Any) -> np.ndarray:
@@ -354,19 +365,17 @@ def _as_row(state: Any, env: Any) -> np.ndarray:
 _PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations: it hides which path passed there
 _OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sampled one
 _PLACE_WAVES = 32  # that the outcome model sees where there are no slow features
-_CALIBRATION = 60_000  # rows that outcomes are scaled by: some sixty whole trajectories
-_SURVEYED = 3000  # states whose best outcome is regressed on φ: many for each feature, since each best is noisy
-_SURVEY_PARTICLES = 40  # outcomes that each best is chosen from; 20 see too little of what a cheetah can do
-_SECOND_LOOK = 2  # v's weight in a shaped reward; v alone is too blurred to stop at the goal
+_CALIBRATION = 60_000  # rows that outcomes are scaled by
+_RESIDUALS = 2000  # rows on which the readout's error is measured
+_MOVES = 16  # outcomes drawn for each landmark
 
 
 class DiSPO(PaperDiSPO):
-    """The same agent, with one override for each departure. An outcome is here K numbers: see `OutcomeSpace`."""
+    """The same agent, with a few overrides for each departure. An outcome is here K numbers: see `OutcomeSpace`."""
 
     space: OutcomeSpace
     defaults = Config()
-    _task: Any = None  # the last one that was acted on
-    _surveyed_at: int | None = None  # the step at which `_survey` was drawn
+    _surveyed: tuple[Any, Survey] | None = None  # the last survey, and when it was made
 
     # Slow features. Random ones spend themselves on a gait, and cannot tell the two sides of a wall apart.
 
@@ -379,82 +388,83 @@ class DiSPO(PaperDiSPO):
         if c.plan_on_focus and self.slow is None:
             self.place = FourierFeatures(s, _PLACE_WAVES, 0, c.length_scale, c.focus)
         self.space = OutcomeSpace(self.phi(s[:1]).shape[1], list(c.focus or range(s.shape[1])), c)
+        if phi is None and len(self.ends):
+            self.phi = WithEnds(self.phi, self.ends)
 
     def measure(self, data: "Transitions") -> None:
         c = self.config
         self.space.can_end.fill_(bool(data.terminals.any()))
         if self.slow is not None:
-            self.slow.find(data, c.focus, c.length_scale, c.gamma)
-        if self.advantage is not None:
-            self.advantage.measure(data, self.phi, self.states)
-        if self.slow is not None:
-            pace = 1 if self._improves() else columns.pace(data)  # an improved action is decided afresh at each step
-            self.slow.choose_view(data, pace)
-            self.space.gamma[self.space.long :] **= pace  # the discount of a decision, not of a step
+            self.slow.find(data, c.focus, c.length_scale)
             self.space.weight[:] = self.slow.step_weights()[self.space.focus]
-        rows = checks.rows_that_fit(_CALIBRATION, self.space.dim)
-        self.space.calibrate(self.phi, backups.draw_windows(data, rows, 1, self.states.device))
+        count = checks.rows_that_fit(_CALIBRATION, self.space.dim)
+        rows = backups.draw_rows(data, count, float(self.space.gamma.max()), self.states.device)
+        self.space.calibrate(self.phi, rows)
+        self.advantage.measure(self.states, self._summed(self.states), self._encode(rows.a))
 
-    # A short block. A long outcome hardly says which way to step, so a second sum, of the coming motion, does.
+    def _summed(self, s: Tensor) -> Tensor:
+        """Return the features that the nets sum: all but those of terminal states."""
+        return self.phi(s)[:, : self.space.features]
 
-    def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
-        """The same backup, with a term and a discount for each block. Return targets (B, K)."""
-        term = self.space.term(self.phi, s, s_next)
-        psi_next = self.sample(s_next, self.config.backup_steps)[:, 0]
-        psi_next[ended] = self.space.term(self.phi, s_next[ended], s_next[ended])
-        return term + self.space.gamma * psi_next
+    def describe(self) -> str:
+        if self.slow is None:
+            return super().describe()
+        slow = self.slow.shown.nonzero().flatten().tolist()
+        idle = (~self.slow.controlled).nonzero().flatten().tolist()
+        return f"{super().describe()}\nColumns that it plans over: {slow}; that no action moves: {idle or 'none'}"
+
+    # The motion. An outcome's features hardly say which way to step, so a second block, of the coming steps, does.
 
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:
-        """The readout sees the whole state, and of the outcome only its short block."""
+        """The readout sees the whole state, and of the outcome only its motion."""
         z = self.z(s).clamp(-FARTHEST, FARTHEST)
         return torch.cat([z, self._scaled(s, psi)[:, self.space.read_from :]], -1)
 
     def _origin(self, s: Tensor) -> Tensor:
-        """Outcomes are measured from their mean, since the outcome model is not shown all of s."""
-        return self.space.mean.expand(len(s), -1)
+        return self.space.origin(self.phi(s))
 
     # Longer backups. One step at a time, an outcome forgets where the behaviour was heading, and narrows each round.
 
-    @torch.no_grad()
-    def targets(self, data: "Transitions", count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Return at least `count` rows of (s, a, ψ), of which only a share 1 - λ draw their ψ'."""
-        s, a, s_next, ended, follow = backups.draw_windows(data, count, self.config.lam, self.states.device)
-        psi = s.new_zeros(*follow.shape, self.space.dim)  # (windows, rows, K)
-        psi[~follow] = self.backup(s[~follow], s_next[~follow], ended[~follow])
-        if self.config.lam > 0:
-            psi = backups.follow_the_data(psi, self.space.term(self.phi, s, s_next), self.space.gamma, follow)
-        return s.flatten(0, 1), a.flatten(0, 1), psi.flatten(0, 1)
+    def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
+        """Return targets (B, K). Where a row leads to the next, ψ' is with probability λ that row's own target."""
+        follow = backups.follows(s, s_next, ended, self.config.lam)
+        drawn = ~follow & ~ended
+        last = s_next[ended]
+        psi_next = s.new_zeros(len(s), self.space.dim)
+        psi_next[drawn] = self.sample(s_next[drawn], self.config.backup_steps)[:, 0]
+        psi_next[ended] = self.space.term(self.phi(last), last, last)
+        return backups.follow_the_data(self.space.term(self.phi(s), s, s_next), self.space.gamma, psi_next, follow)
 
     def train_steps(self, data: "Transitions") -> Iterator[Record]:
         """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
         self.check_can_train(data)
         c = self.config
-        batch = max(c.batch // 2, 1) if self._improves() else c.batch  # which pays for policy improvement
-        still_weight = 1 if self._improves() else c.still_weight  # random actions do not rest
         while self.step < c.steps:
             updates = min(c.refresh, c.steps - self.step)
-            with self._own_randomness(0):
-                s, a, psi = self.targets(data, updates * batch)
-                order = self.space.shuffle(psi, still_weight)
-            improving = self._improving(data)
-            for rows in order.split(batch)[:updates]:
+            with self._own_randomness(0), torch.no_grad():
+                s, a, s_next, ended = backups.draw_rows(data, updates * c.batch, c.lam, self.states.device)
+                psi = self.backup(s, s_next, ended)
+                order = torch.randperm(len(s), device=s.device)
+                self._measure_residual(*(x[order[:_RESIDUALS]] for x in (s, a, psi)))
+            advantage_steps = self._advantage_steps(data)
+            for rows in order.split(c.batch):
                 with self._own_randomness(1):
-                    next(improving, None)
+                    next(advantage_steps, None)
                     record = self.update(s[rows], a[rows], psi[rows])
                 yield record
 
     def settle(self, config: Config, data: "Transitions") -> Config:
-        """Shuffled rows leave no trajectory to follow."""
+        """Outcomes look no farther than the agent does, and shuffled rows leave no trajectory to follow."""
+        config = replace(config, outcome_gamma=min(config.outcome_gamma, config.gamma))
         return config if data.has_trajectories else config.one_step()
 
-    # A slow view. Shown a whole gait, the outcome model expects only to go where it is already going.
+    # A slow, noisy view. Shown a whole gait, the outcome model expects only to go where it is already going.
+    # And exact inputs name the one trajectory that they came from, which the nets then learn by heart.
 
     def condition(self, s: Tensor, blur: float = 0) -> Tensor:
         c = self.config
         place = self.slow.place(s, blur) if self.slow is not None and c.plan_on_focus else self.place(s)
         return torch.cat([place, self.z(s)[:, list(c.context)]], -1)
-
-    # Noisy inputs. Exact ones name the one trajectory that they came from, and the nets learn it by heart.
 
     def losses(self, s: Tensor, a: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         condition = self.condition(s, _PLACE_BLUR)
@@ -465,92 +475,105 @@ class DiSPO(PaperDiSPO):
             outcome_loss = self.live_outcome.loss(x, condition)
             return outcome_loss, self.live_readout.loss(self._encode(a), cue, self.config.action_steps == 1)
 
-    # Pruning, for speed alone. Shooting spends most of its time on finishing outcomes that it will not choose.
+    # Looking ahead. One outcome is a short move, and value iteration finds what it is worth in the long run.
+
+    def survey(self) -> Survey:
+        """Draw outcomes at the landmarks, once for all tasks."""
+        c = self.config
+        when = (self.step, c.landmarks, c.plan_steps)
+        if self._surveyed is None or self._surveyed[0] != when:
+            terminal = is_among(self.states, self.ends)
+            count = checks.rows_that_fit(c.landmarks, _MOVES * self.space.dim)
+            chosen = terminal | ((~terminal).cumsum(0) <= count)
+            s = self.states[chosen]
+            with self._own_randomness():
+                psi = self.space.expand(self.sample(s, c.plan_steps, _MOVES))
+            self._surveyed = (when, Survey(self.phi(s).cpu(), terminal[chosen].cpu(), psi.cpu(), c.outcome_gamma))
+        return self._surveyed[1]
+
+    def look_ahead(self, w: Any) -> Tensor:
+        """Return the weights u for which u·ψ ranks outcomes by their whole worth, now and later."""
+        c = self.config
+        w = self.as_weights(w)
+        if c.gamma < c.outcome_gamma:
+            raise checks.Refusal(f"this agent's outcomes look ahead at {c.outcome_gamma}, so gamma cannot be less")
+        if c.gamma == c.outcome_gamma and len(w) == self.space.features:  # an outcome is then the whole future
+            return w
+        u = lookahead.weights(self.survey(), tuple(w.tolist()), c.gamma, self.space.features)
+        return F.pad(torch.tensor(u), (0, len(w) - len(u)))
+
+    def infer_task(self, states: Any, rewards: Any) -> np.ndarray:
+        w = super().infer_task(states, rewards)
+        if self.step:
+            self.look_ahead(w)  # now, so that the first action need not wait for it
+        return w
+
+    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
+        """Slow features are far from collinear, and plan well with next to no ridge."""
+        if ridge is None and not self.config.ridge and self.slow in self.phi.modules():
+            ridge = features.RIDGE
+        return super().fit_reward(states, rewards, ridge)
 
     def choose(self, s: Tensor, w: Any) -> Tensor:
+        """Choose by u. Pruning is for speed alone: shooting spends most of its time on outcomes that will lose."""
         c = self.config
+        u = self.look_ahead(w)
         if c.planner != "pruned" or self.outcome.predict != "x0":
-            return super().choose(s, w)
-        g = self.space.value_weights(self.as_weights(w)) * self.space.scale
+            return super().choose(s, u)
+        g = self.space.value_weights(u) * self.space.scale
         condition = self.condition(s)
         with self._precision():
             x = pruning.best_sample(self.outcome, condition, g, c.plan_steps, c.particles, self.space.bounds)
-        return self.space.decode(x)
+        return x * self.space.scale + self._origin(s)
 
-    # A second look. What a state can lead to, max w·ψ, can itself be regressed on φ and sought, which sees farther.
+    def plan(self, states: Any, w: Any) -> np.ndarray:
+        """Return the chosen outcome and the best ones after it, summed at the discount γ."""
+        self.check_trained()
+        gamma = self.config.gamma
+        survey = self.survey()
+        move = survey.as_moves(self.space.expand(self.choose(self.as_states(states), w)).cpu())
+        later = lookahead.long_outcomes(survey, tuple(self.as_weights(w).tolist()), gamma)
+        k = survey.k(gamma)
+        return ((1 - k) * move.psi + k * move.mean(later)) / (1 - gamma)
 
-    @torch.no_grad()
-    def _best_values(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """Return φ(s) and (1 - γ) max w·ψ, for some states of the data. One draw of outcomes serves every task."""
-        s = self.states[: checks.rows_that_fit(_SURVEYED, _SURVEY_PARTICLES * self.space.dim)]
-        if self._surveyed_at != self.step:
-            with self._own_randomness():
-                self._survey = self.sample(s, self.config.plan_steps, _SURVEY_PARTICLES).cpu()  # (N, n, K)
-            self._surveyed_at = self.step
-        best = (self._survey @ self.space.value_weights(w).cpu()).argmax(1)
-        psi = self.space.expand(self._survey[torch.arange(len(s)), best].to(s.device))
-        return self.phi(s).cpu().double(), (1 - self.config.gamma) * torch.tensor(psi).double() @ w
+    def outcomes(self, states: Any, n: int) -> np.ndarray:
+        """Draw n outcomes for each state, (B, n, d), summed at the discount β."""
+        psi = self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n)).cpu()
+        whole = self.survey().as_moves(psi).psi if isinstance(self.phi, WithEnds) else psi.numpy()
+        return whole / (1 - self.config.outcome_gamma)
 
-    # Reward shaping. Far from a 0/1 goal every outcome is worth 0, and the planner has nothing to choose by.
-
-    def shapes(self, rewards: Any) -> bool:
-        """Say whether `infer_task` would shape these rewards. Not if episodes can end: a lower reward would pay to."""
-        if self.config.shaping == "none" or self.slow is not self.phi or self.space.can_end:
-            return False
-        r = checks.as_rewards(rewards, len(rewards))
-        return shaping.is_needed(r)
-
-    def _shaped(self, slow: SlowFeatures, s: Tensor, r: Tensor) -> Tensor:
-        r = shaping.shaped(r, (slow.modes(s) / slow.reach).cpu())
-        if self.step == 0:  # the outcome model has nothing to say yet
-            return r
-        phi = slow(s).cpu().double()
-        w = features.least_squares(phi, r)
-        v = features.least_squares(*self._best_values(w))
-        return r + _SECOND_LOOK * phi @ v  # far from a prize r has flat stretches, and v slopes across them
-
-    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
-        s = self.as_states(states)
-        r = checks.as_task(rewards, len(s), bool(self.space.can_end))
-        slow = self.slow if self.slow is self.phi else None
-        if slow and self.shapes(r):
-            r = self._shaped(slow, s, r)
-        if ridge is None:  # slow features plan well with next to none
-            ridge = self.config.ridge or (features.RIDGE if slow else None)
-        return features.regress(self.phi(s), r, ridge, self.space.visible(slow))
-
-    # Policy improvement. On random actions, the best outcome says little about the first one, so the readout is timid.
+    # The push. On random actions, the best outcome says little about the first one, so the readout is timid.
 
     def build(self, phi: nn.Module | None) -> None:
         super().build(phi)
-        with torch.random.fork_rng([]):  # so that the other parts are the same with it and without
-            sizes = (self.states.shape[1], len(self.space.basis), self.readout.net.dim)
-            self.advantage: Any = Advantage(*sizes) if self.config.improvement else None
+        self.advantage = Advantage(self.states.shape[1], self.space.features, self.readout.net.dim)
 
-    def _improves(self) -> bool:
-        return self.advantage is not None and bool(self.advantage.aimless)
-
-    def _improving(self, data: "Transitions") -> Iterator[None]:
+    def _advantage_steps(self, data: "Transitions") -> Iterator[None]:
         """Take one gradient step on A(s, a) at each `next`."""
         c = self.config
-        if self._improves():
-            for loss in self.advantage.losses(data, self.phi, self._encode):
-                diffusion.descend(loss, self.optimizer, HASTE * c.lr, self.step, c.steps)
+        while c.push:
+            count = advantage.REFRESH * advantage.BATCH
+            s, a, s_next, ended = backups.draw_rows(data, count, advantage.LAMBDA, self.states.device)
+            follow = backups.follows(s, s_next, ended, advantage.LAMBDA)
+            for loss in self.advantage.losses(self._summed(s), self._encode(a), self._summed(s_next), ended, follow):
+                diffusion.descend(loss, self.optimizer, advantage.HASTE * c.lr, self.step, c.steps)
                 yield
 
+    def _measure_residual(self, s: Tensor, a: Tensor, psi: Tensor) -> None:
+        if self.config.push:
+            error = self.readout.sample(self.cue(s, psi), 1) - self._encode(a)
+            self.advantage.variance[:] = error.square().mean(0)
+
     def policy(self, s: Tensor, w: Any) -> Tensor:
-        """Tilt the readout by exp(β w·A). If A is linear in a, that moves the mean along ∇_a w·A."""
+        """Tilting the readout's N(μ, σ²) by exp(κ g·a) moves its mean by κ σ² g: far only where actions are noisy."""
         a = super().policy(s, w)
-        if not self._improves():
+        if not self.config.push:
             return a
-        w = self.as_weights(w)
-        task = (self.step, w.tolist())
-        if task != self._task:  # this takes longer than an action, so it is kept
-            self._aim = self.advantage.aim(w, *self._best_values(self.advantage.tame(w)))
-            self._ignored = self.advantage.ignored(self.states, self.phi, self._aim).cpu()
-            self._task = task
-        s = torch.where(self._ignored.to(s.device), self.z.mean, s)
-        return a + self.config.improvement * self.advantage.gradient(s, self.phi, self._aim)
+        if not self.advantage.variance.any():
+            raise checks.Refusal("this agent was trained with push=0, so it cannot push")
+        seen = self._summed(s.clamp(*self.advantage.known))  # beyond the data, act as at its edge
+        g = self.advantage.direction(seen, self.look_ahead(w)[: self.space.features])
+        return a + self.config.push * self.advantage.variance * g
 
 
 def random_features(s: Tensor, c: Config) -> nn.Module:

@@ -13,9 +13,11 @@ import torch
 from torch import Tensor, nn
 
 RIDGE = 1e-8  # only enough to keep near-identical features from making the solve singular
+FARTHEST = 10  # standard deviations that a net is shown; one nudge of a column that hardly moved would swamp the rest
 POOR_FIT = 0.8  # a held-out R² below this gets a warning
 _BLUR = 1e-3  # the variance of a sampled outcome's error, as a share of the widest feature's variance
 _MOVING = 0.3  # moving changes an outcome by about this share of the widest feature's spread
+_PRIME = 1_099_511_628_211  # large, so that its powers scatter over all 64 bits
 _FOLDS = 5
 _SPARSE = 0.9  # the share of states that a sparse reward leaves unpaid
 _FOUND = 0.7  # the mean rank that a sparse reward's paid states should get; 0.5 is chance
@@ -29,6 +31,11 @@ def spread(x: Tensor) -> Tensor:
     """Return each column's standard deviation, or 1 for a constant column, so that it is safe to divide by."""
     std = x.std(0, correction=0)
     return torch.where(std > 1e-6 * x.abs().amax(0), std, 1)
+
+
+def covariance(x: Tensor) -> Tensor:
+    x = x - x.mean(0)
+    return (x.T @ x).double() / len(x)
 
 
 class Standardise(nn.Module):
@@ -98,6 +105,40 @@ class NetworkFeatures(nn.Module):
         return torch.cat([torch.ones_like(f[:, :1]), f.sin(), f.cos()], -1).unflatten(0, s.shape[:-1])
 
 
+# Terminal states
+
+
+def fingerprints(s: Tensor) -> Tensor:
+    """Return a whole number (N,) for each state (N, S), which only its exact copies share."""
+    bits = (s.float() + 0.0).contiguous().view(torch.int32).long()  # adding 0 turns -0 into 0
+    powers = torch.full((s.shape[-1],), _PRIME).cumprod(0).to(s.device)
+    return (bits * powers).sum(-1)
+
+
+def is_among(s: Tensor, known: Tensor) -> Tensor:
+    """Mark the states (N,) whose fingerprints are among the sorted `known` ones."""
+    x = fingerprints(s)
+    return torch.searchsorted(known, x, right=True) > torch.searchsorted(known, x)
+
+
+class WithEnds(nn.Module):
+    """[φ(s), φ(s) if s is terminal in the data, else 0], so that a prize for ending has weights of its own.
+
+    Smooth features alone would spread it over the states nearby, and it would then pay to hover there for ever.
+    """
+
+    ends: Tensor
+
+    def __init__(self, phi: nn.Module, ends: Tensor) -> None:
+        super().__init__()
+        self.phi = phi
+        self.register_buffer("ends", ends, persistent=False)
+
+    def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., 2 d)
+        phi = self.phi(s)
+        return torch.cat([phi, phi * is_among(s, self.ends)[..., None]], -1)
+
+
 # Outcomes
 
 
@@ -110,7 +151,7 @@ class OutcomeScale(nn.Module):
 
     def __init__(self, d: int) -> None:
         super().__init__()
-        self.features = self.dim = d
+        self.dim = d
         self.register_buffer("scale", torch.tensor(1.0))
         self.register_buffer("bounds", torch.zeros(2, d))  # the most by which two scaled outcomes can differ
         self.register_buffer("can_end", torch.tensor(False))
@@ -129,9 +170,6 @@ class OutcomeScale(nn.Module):
         w = w * (self.bounds[1] > 0).cpu()
         return (w / w.norm().clamp(min=1e-300)).to(self.scale) / self.scale
 
-    def expand(self, psi: Tensor) -> np.ndarray:
-        return psi.cpu().numpy()
-
 
 # The regression: Algorithm 2
 
@@ -142,7 +180,7 @@ class PoorFitWarning(UserWarning):
 
 class RewardFit(NamedTuple):
     w: np.ndarray  # (d,)
-    r2: float  # the share of the reward's variance that the planner sees, on states that the fit had not seen
+    r2: float  # the share of the reward's variance that it explains, on states that the fit had not seen
 
 
 def least_squares(x: Tensor, r: Tensor, ridge: float | Tensor = RIDGE) -> Tensor:
@@ -159,16 +197,15 @@ def suited_ridge(x: Tensor) -> Tensor:
     varies = x.amax(0) > x.amin(0)  # a constant is never wrong
     if not varies.any():
         return torch.full_like(x[0], RIDGE)
-    covariance = torch.atleast_2d(x[:, varies].T.cov())
-    narrowest = torch.linalg.eigvalsh(covariance)[0]  # features that are far from collinear need no penalty
-    return RIDGE + varies * (_BLUR * covariance.diag().max() - narrowest).clamp(min=0)
+    variation = covariance(x[:, varies])
+    narrowest = torch.linalg.eigvalsh(variation)[0]  # features that are far from collinear need no penalty
+    return RIDGE + varies * (_BLUR * variation.diag().max() - narrowest).clamp(min=0)
 
 
-def regress(phi: Tensor, rewards: Any, ridge: float | None = RIDGE, visible: Tensor | None = None) -> RewardFit:
+def regress(phi: Tensor, rewards: Any, ridge: float | None = RIDGE) -> RewardFit:
     """Fit w to all the states, and judge the fit on states held out of a second one.
 
     A `ridge` of None suits the penalty to the features, as an agent does.
-    `visible` (d, d) projects w onto what the planner can pursue. The rest of a fit is no use, and earns no R².
     """
     x = phi.detach().cpu().double()
     r = torch.as_tensor(rewards).detach().cpu().double().reshape(len(x))  # (N, 1) would broadcast into nonsense
@@ -179,9 +216,7 @@ def regress(phi: Tensor, rewards: Any, ridge: float | None = RIDGE, visible: Ten
     for fold in range(_FOLDS):
         held_out = state % _FOLDS == fold
         fitted = ~held_out if state.max() > 0 else torch.ones_like(held_out)
-        w = least_squares(x[fitted], r[fitted], penalty)
-        seen = w if visible is None else visible @ w
-        guess[held_out] = x[held_out] @ seen + x.mean(0) @ (w - seen)
+        guess[held_out] = x[held_out] @ least_squares(x[fitted], r[fitted], penalty)
     size = r.var(correction=0) if r.min() < r.max() else r.square().mean()  # a constant has no variance to explain
     r2 = 1 - float((guess - r).square().mean() / size)
 

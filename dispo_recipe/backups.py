@@ -1,6 +1,6 @@
 """Longer backups: with probability λ, a target follows the recorded trajectory instead of drawing ψ' from the model.
 
-Axes: S numbers in a state, A in an action, K in an outcome, W windows of T consecutive rows.
+Axes: N rows, S numbers in a state, A in an action, K in an outcome.
 """
 
 import math
@@ -12,35 +12,44 @@ from torch import Tensor
 if TYPE_CHECKING:
     from transitions import Transitions
 
-_BACKUPS_A_WINDOW = 4  # a window's last row must bootstrap, so a window spans several mean backup lengths
-_LONGEST_WINDOW = 1024  # or λ = 1 would draw the whole dataset
+_BACKUPS_A_STRETCH = 4  # a stretch's last row must bootstrap, so a stretch spans several mean backup lengths
+_LONGEST_STRETCH = 1024  # or λ = 1 would draw the whole dataset
 
 
-class Windows(NamedTuple):
-    s: Tensor  # (W, T, S)
-    a: Tensor  # (W, T, A)
-    s_next: Tensor  # (W, T, S)
-    ended: Tensor  # (W, T): nothing comes after s'
-    follow: Tensor  # (W, T): set with probability λ, wherever the next row continues this one
+class Rows(NamedTuple):
+    s: Tensor  # (N, S)
+    a: Tensor  # (N, A)
+    s_next: Tensor  # (N, S)
+    ended: Tensor  # (N,): nothing comes after s'
 
 
-def draw_windows(data: "Transitions", count: int, lam: float, device: torch.device) -> Windows:
-    """Draw at least `count` rows. λ = 0 gives single transitions."""
+def draw_rows(data: "Transitions", count: int, lam: float, device: torch.device) -> Rows:
+    """Draw `count` transitions, in stretches of consecutive ones. λ = 0 gives single transitions."""
     mean_length = lam / max(1 - lam, 1e-9)
-    T = min(_LONGEST_WINDOW, len(data), round(1 + _BACKUPS_A_WINDOW * mean_length))
+    T = min(_LONGEST_STRETCH, len(data), round(1 + _BACKUPS_A_STRETCH * mean_length))
     first = torch.randint(len(data), (math.ceil(count / T), 1))
-    rows = ((first + torch.arange(T)) % len(data)).numpy()
-    follow = data.continues[rows] & (torch.rand(rows.shape) < lam).numpy()
-    follow[:, -1] = False
-    columns = [data.observations[rows], data.actions[rows], data.next_observations[rows], data.terminals[rows], follow]
-    return Windows(*(torch.as_tensor(column, device=device) for column in columns))
+    rows = ((first + torch.arange(T)) % len(data)).flatten()[:count].numpy()
+    columns = (data.observations, data.actions, data.next_observations, data.terminals)
+    return Rows(*(torch.as_tensor(column[rows], device=device) for column in columns))
 
 
-def follow_the_data(psi: Tensor, phi: Tensor, gamma: Tensor | float, follow: Tensor) -> Tensor:
-    """Fill in the targets ψ (W, T, K) of W windows of T consecutive rows, wherever `follow` (W, T) is set.
+def follows(s: Tensor, s_next: Tensor, ended: Tensor, lam: float) -> Tensor:
+    """Mark rows (N,), with probability λ, wherever the next row begins in this one's s'."""
+    goes_on = (s_next == s.roll(-1, 0)).all(1) & ~ended
+    goes_on[-1] = False
+    return goes_on & (torch.rand(len(s), device=s.device) < lam)
 
-    There ψ' is the next row's own target: a real future, which costs no sample and has none of the model's errors.
+
+def follow_the_data(term: Tensor, gamma: Tensor | float, psi_next: Tensor, follow: Tensor) -> Tensor:
+    """Return ψ = term + γ ψ' (N, K). In the rows that `follow`, ψ' is the next row's own ψ, and not `psi_next`.
+
+    That is a real future, which costs no sample and has none of the model's errors.
     """
-    for t in reversed(range(psi.shape[1] - 1)):
-        psi[:, t] = torch.where(follow[:, t, None], phi[:, t] + gamma * psi[:, t + 1], psi[:, t])
+    psi = term + gamma * psi_next * ~follow[:, None]
+    owed = gamma * follow[:, None]  # the weight of the ψ that lies `span` rows on, and is still to be added
+    span = 1
+    while owed.any():  # each pass doubles the number of rows that a sum spans
+        psi = psi + owed * psi.roll(-span, 0)
+        owed = owed * owed.roll(-span, 0)
+        span *= 2
     return psi

@@ -1,67 +1,83 @@
 """Slow feature analysis (Wiskott and Sejnowski, 2002) of random Fourier features: φ finds the position by itself.
 
-Axes: N states, S numbers in a state, d features.
+Axes: N states, S numbers in a state, A in an action, d features.
 """
-
-from __future__ import annotations
 
 import math
 from typing import TYPE_CHECKING
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from dispo_recipe import columns
 from dispo_system.checks import rows_that_fit
-from features import Standardise, spread
+from features import FARTHEST, Standardise, covariance, spread
 
 if TYPE_CHECKING:
     from transitions import Transitions
 
-Futures = tuple[Tensor, Tensor, Tensor]  # states (N, S), their successors, and states some time later
-
-FARTHEST = 10  # standard deviations that a net is shown; one nudge of a column that hardly moved would swamp the rest
-_FUTURES = 30_000  # some eighty for each wave, so that slowness is not found by chance
-_LATER = 0.99  # "later" is about 100 steps on, far longer than a gait
+_ROWS = 30_000  # some eighty for each wave, so that slowness is not found by chance
+_LINKED = 5  # standard errors that a correlation needs, since every pair of columns is tried
+_LATER = 100  # steps on average; far longer than a gait
 _WAVES = 384  # that the slow features are mixed from; the cost of φ grows with them
+_CROSSED = 3  # columns that a wave may run across, such as x, y and a key
 _SHARPEST = 7  # radians to a standard deviation: fine enough to tell the two sides of a large maze's wall apart
 _JITTER = 1e-3  # many waves are all but alike, and their differences would pass for slow
 _PLAIN = 48  # waves that the outcome model also sees unmixed, from which it learns sooner where a wall ends
 _QUICK = 0.02  # a column with less weight than this, such as an ant's joint, is a quick one
-_QUICK_SHARE = 0.5  # of the short block: all the quick columns together count for half a slow one
+_QUICK_SHARE = 0.5  # of an outcome's motion: all the quick columns together count for half a slow one
 _SIZE_POWER = 0.25  # a column's features are weight^¼ large, and the outcome model spends its effort on large ones
 _LEAST_WEIGHT = 1e-4  # so that no feature is under a tenth of the largest, and a reward can still speak of it
-_SWITCH = 5  # how strongly a switch is shown: one column must outweigh all the waves
 
 
-def draw_futures(data: Transitions, count: int, gamma: float) -> Futures:
-    """Draw states (count, S), each with its successor and with a state about 1 / (1 - γ) steps on in its episode."""
-    rows = torch.randint(len(data), (count,))
+def controlled(data: "Transitions", rows: Tensor) -> Tensor:
+    """Mark the columns (S,) whose steps vary with the action, or with a column that does. Noise and clocks do not."""
+    S = data.observations.shape[1]
+    if data.has_trajectories:
+        rows = rows[torch.tensor(data.continues)[rows]]
+
+    def signals(rows: Tensor) -> Tensor:  # (4, N, S + A); sizes too, which catch a product such as ω sin θ
+        part = data[rows.numpy() % len(data)]
+        s, a, s_next = (torch.tensor(x).float() for x in (part.observations, part.actions, part.next_observations))
+        step = torch.cat([s_next - s, a], 1)
+        level = torch.cat([s - s.mean(0), a - a.mean(0)], 1)
+        return torch.stack([step, step.abs(), level, level.abs()])
+
+    def correlation(effects: Tensor, causes: Tensor) -> Tensor:  # the strongest, [effect, cause]
+        effects, causes = (F.normalize(x - x.mean(1, keepdim=True), dim=1) for x in (effects, causes))
+        return torch.stack([(effect.T @ causes).abs().amax(0) for effect in effects]).amax(0)
+
+    now = signals(rows)
+    change = signals(rows + 1) - now  # from one row to the next, since any two slow drifts look related
+    pushed = correlation(change[:2], change)
+    set_off = correlation((now[:1] != 0).float(), now[2:])  # a column that seldom moves, as when a key is picked up
+    linked = pushed.maximum(set_off) > _LINKED / max(len(rows), 1) ** 0.5
+
+    reached = torch.arange(len(linked)) >= S  # the actions
+    for _ in range(S):
+        reached |= linked[:, reached].any(1)
+    return reached[:S] if reached[:S].any() else torch.ones(S, dtype=torch.bool)
+
+
+def slowness(data: "Transitions", rows: Tensor) -> Tensor:
+    """Return Var(s_later - s) / E (s' - s)², (S,). It is large for a position, whose steps add up, and 1 for noise."""
     if data.has_trajectories:
         last_rows = torch.tensor(~data.continues).nonzero()[:, 0]
-        last = last_rows[torch.searchsorted(last_rows, rows)]
-        wait = torch.empty(count).geometric_(1 - gamma).long() - 1
-        later = (rows + wait).minimum(last)
+        wait = torch.empty(len(rows)).geometric_(1 / _LATER).long() - 1
+        later = (rows + wait).minimum(last_rows[torch.searchsorted(last_rows, rows)])
     else:  # in the long run a state leads to any other
-        later = torch.randint(len(data), (count,))
-    s = torch.tensor(data.observations[rows.numpy()])
-    s_next = torch.tensor(data.next_observations[rows.numpy()])
-    s_later = torch.tensor(data.next_observations[later.numpy()])
-    return s, s_next, s_later
+        later = torch.randint(len(data), (len(rows),))
+    far = (data.next_observations[later.numpy()] - data.observations[rows.numpy()]).var(0)
+    near = ((data.next_observations - data.observations) ** 2).mean(0)  # of all rows, or a rare leap would be missed
+    return torch.tensor(far / (near + 1e-30))
 
 
-def covariance(x: Tensor) -> Tensor:
-    x = x - x.mean(0)
-    return (x.T @ x).double() / len(x)
+def slowest(f: Tensor, f_next: Tensor) -> Tensor:
+    """Return combinations v of the signals f (N, n), as columns, by falling Var(v·f) / Var(v·(f' - f)).
 
-
-def slowest(f: Tensor, f_next: Tensor, f_later: Tensor) -> Tensor:
-    """Return combinations v of the signals f (N, n), as columns, by falling Var(v·(f_later - f)) / Var(v·(f_next - f)).
-
-    That ratio is large for a position, whose steps add up, and about 1 for a gait or for noise, whose steps cancel.
-    Its maxima solve  far v = μ near v.  Each is scaled so that one step has unit size.
+    The maxima of that ratio solve  far v = μ near v.  Each is scaled so that one step has unit size.
     """
-    far = covariance(f_later - f)
+    far = covariance(f)
     near = covariance(f_next - f)
     near += (_JITTER * near.diag().mean() + 1e-12) * torch.eye(len(near))
     size, axes = torch.linalg.eigh(near)
@@ -72,10 +88,10 @@ def slowest(f: Tensor, f_next: Tensor, f_later: Tensor) -> Tensor:
 
 
 class SlowFeatures(nn.Module):
-    """φ(s) = [1, u(s), z, cos z]: the `size` slowest combinations u of many random waves, and two terms a column.
+    """φ(s) = [1, m(s), z, cos z]: the `size` slowest combinations m of many random waves, and two terms a column.
 
-    Waves that differ on the two sides of a wall change slowly, for no step crosses it. So u bends round walls, and
-    |u(s) - u(s')| grows with the way from s to s'. The other terms let a reward speak of any column.
+    Waves that differ on the two sides of a wall change slowly, for no step crosses it. So m bends round walls, and
+    |m(s) - m(s')| grows with the way from s to s'. The other terms let a reward speak of any column.
     """
 
     weight: Tensor
@@ -86,7 +102,6 @@ class SlowFeatures(nn.Module):
     mix: Tensor
     offset: Tensor
     mode_std: Tensor
-    reach: Tensor
 
     def __init__(self, states: Tensor, size: int = 24) -> None:
         super().__init__()
@@ -101,58 +116,32 @@ class SlowFeatures(nn.Module):
         self.register_buffer("mix", torch.zeros(waves, size))
         self.register_buffer("offset", torch.zeros(size))
         self.register_buffer("mode_std", torch.ones(size))
-        self.register_buffer("reach", torch.tensor(1.0))  # how far u usually gets within the horizon
 
-    def find(self, data: Transitions, focus: tuple[int, ...], length_scale: float, gamma: float) -> None:
-        """Let the data say which columns matter, which waves are slow, and how far u gets in 1 / (1 - γ) steps."""
-        count = rows_that_fit(_FUTURES, len(self.weight))
-        futures = draw_futures(data, count, _LATER)
-        self.weigh_columns(futures, torch.tensor(columns.controlled(data)), focus)
-        self.mix_waves(futures, length_scale)
-        u, u_next, u_later = map(self.modes, draw_futures(data, count, gamma))
-        step, far = ((x - u).square().sum(1).mean().sqrt() for x in (u_next, u_later))
-        self.reach.fill_(min(far, step / (1 - gamma)) + 1e-12)  # shuffled rows show only the step
-
-    def weigh_columns(self, futures: Futures, controlled: Tensor, focus: tuple[int, ...], pace: float = 1) -> None:
-        """Weigh each column by the ratio that `slowest` maximises, unless a `focus` says which ones matter."""
-        z, z_next, z_later = map(self.z, futures)
-        ratio = controlled * (z_later - z).var(0) / ((z_next - z).square().mean(0) + 1e-12)
-        self.controlled[:] = controlled
-        if focus:
-            ratio[:] = 0
-            ratio[list(focus)] = 1
-            self.controlled[list(focus)] = True
-        self.weight[:] = (ratio + 1e-12) / (ratio.max() + 1e-12)
-        self._show(pace, False)
-
-    def _show(self, pace: float, switches: Tensor | bool) -> None:
-        """Smooth actions cannot turn a velocity at once, so at a low `pace` the outcome model sees more of it."""
-        shown = self.weight**pace
-        shown = shown * (shown > _QUICK)  # training would turn a faint column up again, so it is hidden outright
-        self.shown[:] = torch.where(torch.as_tensor(switches), _SWITCH, shown)
-
-    def choose_view(self, data: Transitions, pace: float) -> None:
-        self._show(pace, torch.tensor(columns.switches(data, self.controlled.numpy())))
-
-    def mix_waves(self, futures: Futures, length_scale: float) -> None:
-        """Draw waves across two columns each, mostly slow ones, and find their slowest combinations."""
+    def find(self, data: "Transitions", focus: tuple[int, ...], length_scale: float) -> None:
+        """Let the data say which columns matter, unless a `focus` does, and then which waves across them are slow."""
         S, waves = self.omega.shape
-        pairs = torch.multinomial(self.weight.expand(waves, S), min(S, 2))  # (waves, 2)
-        across = torch.zeros(waves, S).scatter(1, pairs, 1.0).T * (self.weight[:, None] > 1e-6)
-        finest = _SHARPEST / length_scale
-        sharpness = finest * torch.rand(waves).sqrt() * 2 ** -torch.rand(waves)  # broad ones and fine ones
+        rows = torch.randperm(len(data))[: rows_that_fit(_ROWS, 4 * S)]
+        named = torch.isin(torch.arange(S), torch.tensor(focus))
+        self.controlled[:] = controlled(data, rows) | named
+        ratio = named.float() if focus else self.controlled * slowness(data, rows)
+        self.weight[:] = (ratio + 1e-12) / (ratio.max() + 1e-12)
+        self.shown[:] = self.weight * (self.weight > _QUICK)  # training would turn a faint column up again
+
+        columns = torch.multinomial(self.weight.expand(waves, S), _CROSSED, replacement=True)
+        across = torch.zeros(waves, S).scatter(1, columns, 1.0).T
+        sharpness = _SHARPEST / length_scale * torch.rand(waves).sqrt() * 2 ** -torch.rand(waves)  # broad and fine
         self.omega[:] = across * torch.randn(S, waves) * sharpness
 
-        f, f_next, f_later = (self.waves(self.z(s)) for s in futures)
-        mix = slowest(f, f_next, f_later)[:, : len(self.offset)]
+        f = self.waves(self.z(torch.tensor(data.observations[rows.numpy()])))
+        f_next = self.waves(self.z(torch.tensor(data.next_observations[rows.numpy()])))
+        mix = slowest(f, f_next)[:, : len(self.offset)]
         if len(self.offset):
             self.mix[:] = mix / spread(f @ mix).max()
             self.offset[:] = f.mean(0) @ self.mix
             self.mode_std[:] = spread(f @ self.mix)
-            self.reach.fill_(((f_later - f) @ self.mix).square().sum(1).mean().sqrt() + 1e-12)
 
     def step_weights(self) -> Tensor:
-        """Return how much each column (S,) counts in the short block. The quick ones share a fixed weight."""
+        """Return how much each column (S,) counts in an outcome's motion. The quick ones share a fixed weight."""
         quick = self.controlled & (self.weight < _QUICK)
         return torch.where(quick, self.weight.clamp(min=_QUICK_SHARE / quick.sum().clamp(min=1)), self.weight)
 
@@ -160,7 +149,7 @@ class SlowFeatures(nn.Module):
         return (z @ self.omega[:, :count]).add_(self.phase[:count]).cos_()
 
     def modes(self, s: Tensor) -> Tensor:
-        """Return u(s), (..., S) -> (..., size)."""
+        """Return m(s), (..., S) -> (..., size)."""
         return self.waves(self.z(s)) @ self.mix - self.offset
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., d)

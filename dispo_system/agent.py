@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from dispo_system import checkpoints, checks
 from dispo_system.checkpoints import CHECKPOINT, Checkpoint
 from dispo_system.checks import Refusal
+from features import fingerprints, is_among
 
 _KEPT_STATES = 10_000  # enough for a regression on a few hundred features
 _KEPT_ENDS = 200  # of those, at most this many are where episodes terminate: few, but enough to fit a prize there
@@ -40,6 +41,7 @@ class Summary(NamedTuple):
     """What an agent keeps of its data. Each field becomes a buffer of the same name."""
 
     states: Tensor  # (N, S): a sample, so that a new reward needs no dataset
+    ends: Tensor  # the fingerprints of all the states in which episodes terminate, and never go on
     action_range: Tensor  # (2, A)
     choices: Tensor  # (n, A): the discrete actions; none if they are continuous
     grain: Tensor  # (A,): the step between the values of a column of whole numbers; 0 for any other
@@ -47,10 +49,12 @@ class Summary(NamedTuple):
 
 
 def summarise(data: Any) -> Summary:
-    ends = data.next_observations[data.terminals]
-    ends = ends[torch.randperm(len(ends))[:_KEPT_ENDS].numpy()]
-    others = data.observations[torch.randint(len(data), (_KEPT_STATES - len(ends),)).numpy()]
-    states = torch.tensor(np.concatenate([others, ends]))[torch.randperm(_KEPT_STATES)]
+    last = torch.tensor(data.next_observations[data.terminals])
+    if len(last):
+        last = last[~is_among(last, fingerprints(torch.tensor(data.observations)).unique())]
+    some = last[torch.randperm(len(last))[:_KEPT_ENDS]]
+    others = data.observations[torch.randint(len(data), (_KEPT_STATES - len(some),)).numpy()]
+    states = torch.cat([torch.tensor(others), some])[torch.randperm(_KEPT_STATES)]
 
     a = data.actions
     choices = np.unique(a, axis=0) if data.discrete else a[:0]
@@ -59,8 +63,8 @@ def summarise(data: Any) -> Summary:
     limits = checks.action_range(a)
     whole = (a == a.round()).all(0)
     grain = whole * np.gcd.reduce((a.clip(*limits) - limits[0]).astype(np.int64))
-    kept = (torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain))
-    return Summary(states, *kept, torch.tensor(data.discrete))  # type: ignore[call-arg]
+    limits, choices, grain = (torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain))
+    return Summary(states, fingerprints(last).unique(), limits, choices, grain, torch.tensor(data.discrete))
 
 
 class Agent(nn.Module):
@@ -71,6 +75,7 @@ class Agent(nn.Module):
     space: Any
     optimizer: torch.optim.Optimizer
     states: Tensor
+    ends: Tensor
     action_range: Tensor
     choices: Tensor
     grain: Tensor
@@ -87,7 +92,7 @@ class Agent(nn.Module):
         return checks.as_states(states, self.states.shape[1]).to(self.states.device)
 
     def as_weights(self, w: Any) -> Tensor:
-        return checks.as_weights(w, self.space.features)
+        return checks.as_weights(w, self.phi(self.states[:1]).shape[1])
 
     def check_trained(self) -> None:
         if self.step == 0:
@@ -151,9 +156,10 @@ class Agent(nn.Module):
         probes = weights.pop("probes", None)
         live = [name for name in agent.state_dict() if name.startswith("live_")]  # a finished run keeps only averages
         averaged = {name: weights[name[5:]] for name in live if name[5:] in weights}
+        unused = {name: x for name, x in agent.state_dict().items() if name.startswith("advantage.")}  # before format 4
         other = f"{folder}: it was trained with other features or nets; open it with DiSPO.load(folder, phi=...)"
         try:
-            agent.load_state_dict(averaged | weights)
+            agent.load_state_dict(unused | averaged | weights)
         except RuntimeError as error:
             raise Refusal(other) from error
         if probes is not None and (agent.phi(agent.states[:_PROBES]) - probes).norm() > 0.01 * probes.norm():
@@ -175,9 +181,7 @@ def _subclass(base: type, name: str, folder: str | Path) -> Any:
         family += member.__subclasses__()
     named = [member for member in family if member.__name__ == name]
     if not named:
-        raise Refusal(
-            f"{folder}: it was saved with the class {name}; load it from Python, where that is defined"
-        )
+        raise Refusal(f"{folder}: it was saved with the class {name}; load it from Python, where that is defined")
     return named[-1]
 
 

@@ -18,6 +18,7 @@ from dispo_system.checks import Refusal
 
 FORMAT = 4
 CHECKPOINT = "checkpoint.npz"
+_FARTHER = 5  # times their outcomes' horizon that runs of formats 2 and 3 look ahead
 
 
 class Checkpoint(NamedTuple):
@@ -39,9 +40,7 @@ def atomic(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise Refusal(
-            f"{path}: could not be written ({error.strerror or error}); any old copy is intact"
-        ) from error
+        raise Refusal(f"{path}: could not be written ({error.strerror or error}); any old copy is intact") from error
     finally:
         if partial.exists():
             partial.unlink()
@@ -79,7 +78,8 @@ def read(folder: Path) -> Checkpoint:
         moments.setdefault(int(i), {})[name] = weights.pop(key)
     config = upgrade_settings(version, header["config"])
     checkpoint = Checkpoint(header.get("classes", []), config, header["step"], weights, moments)
-    _upgrade_weights(version, checkpoint)
+    if version <= 3:
+        _upgrade(version, header["config"], checkpoint)
     return checkpoint
 
 
@@ -87,13 +87,11 @@ def read(folder: Path) -> Checkpoint:
 
 
 def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
-    settings = dict(settings)
-    if version <= 2:
-        settings |= {"ridge": 1e-8, "shaping": "prizes", "improvement": 0.0}
-    if version <= 3:
-        settings |= {"weight_decay": 0.01}
-        settings["shaping"] = settings["shaping"].replace("nearest", "prizes")
-    return settings
+    if version >= 4:
+        return settings
+    kept = {name: x for name, x in settings.items() if name not in ("shaping", "improvement", "still_weight")}
+    added = {"outcome_gamma": settings["gamma"], "weight_decay": 0.01, "landmarks": 3000, "push": 0.0}
+    return {"ridge": 1e-8} | kept | added
 
 
 def upgrade_run(run: dict[str, Any]) -> dict[str, Any]:
@@ -103,17 +101,47 @@ def upgrade_run(run: dict[str, Any]) -> dict[str, Any]:
     return upgraded | {"sort_keys": True} if version == 1 else upgraded
 
 
-def _upgrade_weights(version: int, checkpoint: Checkpoint) -> None:
-    weights = checkpoint.weights
+def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> None:
+    """Mend a checkpoint of formats 1 to 3, given the `settings` that it was stored with."""
+    classes, config, _, weights, _ = checkpoint
     A = weights["action_range"].shape[1]
-    if version == 1:  # its actions are continuous, its outcomes know of no end, and its short block sums plain steps
+    if version == 1:  # its actions are continuous, its outcomes know of no end, and its second block sums plain steps
         short = len(weights["space.gamma"]) - weights["space.basis"].shape[1]
         weights["choices"] = torch.zeros(0, A)
         weights["space.can_end"] = torch.tensor(False)
         weights["space.memory"] = torch.ones(short)
         weights["space.centre"] = torch.zeros(short)
         weights["space.weight"] = torch.ones(short)
-    if version <= 3:
-        checkpoint.classes[:] = ["DiSPO" if "space.basis" in weights else "PaperDiSPO", "Config"]
-        weights["grain"] = torch.zeros(A)
-        weights["discrete"] = torch.tensor(len(weights["choices"]) > 0)
+    weights["grain"] = torch.zeros(A)
+    weights["discrete"] = torch.tensor(len(weights["choices"]) > 0)
+    weights["ends"] = torch.zeros(0, dtype=torch.int64)
+    classes[:] = ["DiSPO" if "space.basis" in weights else "PaperDiSPO", "Config"]
+    if classes[0] == "PaperDiSPO":
+        return
+
+    weights["space.kept"] = torch.zeros(weights["space.basis"].shape[1])
+    shaped = "phi.reach" in weights and settings.get("shaping") != "none" and not weights["space.can_end"]
+    pushed = bool(weights.get("advantage.aimless", False)) and settings["improvement"] > 0
+    if shaped or pushed:  # both saw beyond the outcomes' own horizon, as looking ahead now does
+        config["gamma"] = round(1 - (1 - settings["gamma"]) / _FARTHER, 6)
+    if pushed:
+        config["push"] = 3.0
+        _upgrade_advantage(checkpoint)
+    gone = ("reach", "aimless", "refit", "advantage.covariance", "usual_action.weight", "usual_action.bias")
+    for name in list(weights):
+        if name.endswith(gone) or (name.startswith("advantage.") and not pushed):
+            del weights[name]
+
+
+def _upgrade_advantage(checkpoint: Checkpoint) -> None:
+    """Format 3 trained this net only on random actions, whose mean and variance are known."""
+    _, _, _, weights, moments = checkpoint
+    A = weights["advantage.gate.weight"].shape[1]
+    mean = 2 / A - 1 if len(weights["choices"]) else 0.0
+    weights["advantage.mean_action"] = torch.full((A,), mean)
+    weights["advantage.variance"] = torch.full((A,), 1 - mean**2 if len(weights["choices"]) else 1 / 3)
+    weights["advantage.delta_scale"] = weights["advantage.covariance"].diag().sqrt().clamp(min=1e-4)
+    if moments:  # the last two parameters move up, in place of the two that predicted the mean action
+        last = max(moments)
+        moments[last - 3] = moments.pop(last - 1)
+        moments[last - 2] = moments.pop(last)

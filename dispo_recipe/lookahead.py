@@ -1,0 +1,142 @@
+"""Looking ahead: value iteration in which each move is an outcome.
+
+The best of a few outcomes is only as good as the behaviour at its luckiest, so it never strings a long plan together.
+But an outcome at a short discount β is a move. It pays w·ψ, and leaves the agent at the states whose φ it sums.
+With k = (γ - β) / (γ (1 - β)), the value at the longer discount γ obeys
+
+    V(s) = max over ψ of  (1 - k) w·ψ + k V(where ψ leads).
+
+V is kept as a table on some landmark states, where it can neither overshoot nor leak through a wall.
+Outcomes and values are averages here, that is, sums times 1 - β or 1 - γ.
+
+Axes: N landmarks, n outcomes drawn for each, m landmarks that one outcome leads to, d features.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_NEAREST = 8  # landmarks that an outcome leads to; with fewer, a lonely landmark leads only to itself
+_HORIZONS = 5  # that value iteration runs for, which leaves an error of e⁻⁵
+_MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
+_FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
+_RIDGE = 1e-4  # of the feature that moves change most
+_TASKS = 32  # whose answers are remembered
+
+
+class Moves(NamedTuple):
+    psi: np.ndarray  # (..., d)
+    to: np.ndarray  # (..., m): the landmarks that each leads to
+    share: np.ndarray  # (..., m): and with what weight; it sums to less than 1 if the episode may end
+
+    def mean(self, table: np.ndarray) -> np.ndarray:
+        """Average a table (N,) or (N, d) over where each move leads."""
+        if table.ndim == 1:
+            return np.einsum("...m,...m", self.share, table.take(self.to))
+        return sum(self.share[..., i, None] * table[self.to[..., i]] for i in range(self.to.shape[-1]))
+
+
+class Survey:
+    """A few outcomes from each landmark. It knows no reward, so one survey serves every task."""
+
+    def __init__(self, phi: Tensor, terminal: Tensor, psi: Tensor, beta: float) -> None:
+        """Take the landmarks' φ (N, d), which are `terminal` (N,), and their outcomes (N, n, d), or the first part."""
+        self.phi = phi.double().numpy()
+        self.terminal = terminal.numpy()
+        self.beta = beta
+        self.counts_steps = bool((phi[:, 0] == 1).all())  # a constant feature's outcome says how long a path lives
+
+        # An outcome averages φ along a path, which fades the quick features. So fade the landmarks' features alike.
+        x = phi[:, : psi.shape[-1]]
+        x = x - x.mean(0)
+        usual = self._place(psi).mean(1)
+        kept = (x * usual).mean(0) / (x.square().mean(0) + 1e-12)
+        self.places = usual.mean(0) + kept * x
+        self.moves = self.as_moves(psi)
+
+    def _lived(self, psi: Tensor) -> Tensor:
+        """Return 1 - β^(T + 1) for a path that terminates at step T, (..., d) -> (..., 1)."""
+        return psi[..., :1].clamp(1e-3, 1) if self.counts_steps else torch.ones_like(psi[..., :1])
+
+    def _place(self, psi: Tensor) -> Tensor:
+        """Return a path's mean φ while it lasts."""
+        return psi / self._lived(psi)
+
+    def as_moves(self, psi: Tensor) -> Moves:
+        """Say where outcomes lead: to the nearest landmarks while they go on, and to the nearest terminal one."""
+        place = self._place(psi)
+        ends = ((1 - self._lived(psi)) / self.beta).clamp(max=1).double().numpy()  # β^T
+        to = _nearest(place, self.places, _NEAREST)
+        share = np.broadcast_to((1 - ends) / to.shape[-1], to.shape)
+        outcome = psi.double().numpy()
+        if self.terminal.any():
+            last = np.flatnonzero(self.terminal)[_nearest(place, self.places[self.terminal], 1)]
+            last_share = (1 - self.beta) * ends
+            to = np.concatenate([to, last], -1)
+            share = np.concatenate([share, last_share], -1)
+            last_features = self.phi[:, psi.shape[-1] :][last[..., 0]]  # those that only a terminal state has
+            outcome = np.concatenate([outcome, last_share * last_features], -1)
+        return Moves(outcome, to, np.ascontiguousarray(share))
+
+    def k(self, gamma: float) -> float:
+        """Return the share of a value that lies beyond the first move."""
+        return (gamma - self.beta) / (gamma * (1 - self.beta))
+
+    def sweeps(self, gamma: float) -> range:
+        return range(min(round(_HORIZONS / (1 - self.k(gamma))), _MOST_SWEEPS))
+
+    def values(self, w: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return V (N,), and which outcome (N,) is the best of each landmark."""
+        k = self.k(gamma)
+        paid = self.moves.psi @ w  # (N, n)
+        at_the_end = (1 - gamma) * self.phi @ w
+        V = paid.max(1)
+        for _ in self.sweeps(gamma):
+            Q = (1 - k) * paid + k * self.moves.mean(V)
+            V = np.where(self.terminal, at_the_end, Q.max(1))
+        return V, Q.argmax(1)
+
+
+def _nearest(x: Tensor, among: Tensor, count: int) -> np.ndarray:
+    """Return the rows of `among` (N, d) that are nearest to each x, (..., d) -> (..., count)."""
+    count = min(count, len(among))
+    parts = [torch.cdist(part, among).topk(count, largest=False).indices for part in x.flatten(0, -2).split(512)]
+    return torch.cat(parts).view(*x.shape[:-1], count).numpy()
+
+
+@lru_cache(_TASKS)
+def weights(survey: Survey, w: tuple[float, ...], gamma: float, size: int) -> np.ndarray:
+    """Return weights u on the first `size` features, such that the best outcome by u·ψ is the best by the table.
+
+    Only the gaps between one state's outcomes matter, so only they are fitted. Each state's gaps are scaled to the
+    same size, or a cliff would take all the fit's attention, and leave none for the last steps to a goal.
+    """
+    k = survey.k(gamma)
+    V, _ = survey.values(np.array(w), gamma)
+    worth = (1 - k) * survey.phi @ w + k * V  # of being led to a landmark
+    y = survey.moves.mean(worth)[~survey.terminal]  # (N, n)
+    x = survey.moves.mean(survey.phi[:, :size])[~survey.terminal]  # (N, n, size)
+    y = y - y.mean(1, keepdims=True)
+    x = x - x.mean(1, keepdims=True)
+    gap = y.std(1, keepdims=True)
+    y = y / (gap + _FLAT * gap.mean() + 1e-300)
+
+    x = x.reshape(-1, size)
+    moments = x.T @ x
+    ridge = _RIDGE * moments.diagonal().max() + 1e-12
+    return np.linalg.solve(moments + ridge * np.eye(size), x.T @ y.ravel())
+
+
+@lru_cache(_TASKS)
+def long_outcomes(survey: Survey, w: tuple[float, ...], gamma: float) -> np.ndarray:
+    """Return each landmark's outcome (N, d) at the discount γ, if every move is the best. Its product with w is V."""
+    k = survey.k(gamma)
+    _, best = survey.values(np.array(w), gamma)
+    move = Moves(*(x[np.arange(len(best)), best] for x in survey.moves))
+    first = np.where(survey.terminal[:, None], (1 - gamma) * survey.phi, (1 - k) * move.psi)
+    P = np.zeros((len(best), len(best)))  # from landmark to landmark
+    np.add.at(P, (np.arange(len(best))[:, None], move.to), move.share * ~survey.terminal[:, None])
+    return np.linalg.solve(np.eye(len(best)) - k * P, first)  # Ψ = (1 - k) ψ + k P Ψ
