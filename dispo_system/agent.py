@@ -128,16 +128,18 @@ class Agent(nn.Module):
         moments = self.optimizer.state_dict()["state"] if training else {}
         classes = [type(self).__name__, type(self.config).__name__]
         checkpoint = Checkpoint(classes, asdict(self.config), self.step, weights, moments)
-        if (folder / CHECKPOINT).exists() and not self._continues(folder):
+        if (folder / CHECKPOINT).exists() and not self._continues(folder, weights):
             _set_aside(folder)
         checkpoints.write(folder, checkpoint)
 
-    def _continues(self, folder: Path) -> bool:
+    def _continues(self, folder: Path, weights: dict[str, Tensor]) -> bool:
         """Say whether the folder's checkpoint is this agent at an earlier step, and no results speak of it."""
         with suppress(Refusal):
             old = checkpoints.read(folder)
             same = old.classes[0] == type(self).__name__ and torch.equal(old.weights["states"], self.states.cpu())
             same &= _tuples(old.config) == _tuples(asdict(self.config))
+            unchanged = weights if old.step == self.step else ("probes", "action_range")
+            same &= all(_alike(weights[name], old.weights[name]) for name in unchanged if name in old.weights)
             scored = (folder / "results.json").exists()
             return same and (old.step == self.step if scored else old.step <= self.step)
         return False
@@ -162,11 +164,17 @@ class Agent(nn.Module):
             agent.load_state_dict(unused | averaged | weights)
         except RuntimeError as error:
             raise Refusal(other) from error
-        if probes is not None and (agent.phi(agent.states[:_PROBES]) - probes).norm() > 0.01 * probes.norm():
+        if probes is not None and not _alike(agent.phi(agent.states[:_PROBES]), probes):
             raise Refusal(other)
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step
         return agent.to(device)
+
+
+def _alike(x: Tensor, stored: Tensor) -> bool:
+    """Allow for another machine's rounding."""
+    x, stored = x.cpu().double(), stored.double()
+    return x.shape == stored.shape and bool((x - stored).norm() <= 0.01 * stored.norm())
 
 
 def _tuples(settings: dict[str, Any]) -> dict[str, Any]:
