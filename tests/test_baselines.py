@@ -13,11 +13,10 @@ import transitions
 from dispo import Config
 from experiments import other_features
 from experiments.baselines.clone import Clone
-from experiments.baselines.combo import COMBO
 from experiments.baselines.dynamics import Dynamics
 from experiments.baselines.fb import FB
 from experiments.baselines.gciql import GCIQL
-from experiments.baselines.mopo import MOPO
+from experiments.baselines.model_based import COMBO, MOPO
 from experiments.baselines.neighbours import Neighbours
 from experiments.baselines.parts import Sight, draw, strides
 from experiments.baselines.planner import Planner

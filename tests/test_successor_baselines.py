@@ -10,7 +10,7 @@ import pytest
 import transitions
 from dispo import Config
 from experiments.baselines.fb import FB
-from experiments.baselines.usfa import USFA
+from experiments.baselines.successor import USFA
 
 pytestmark = pytest.mark.slow
 WALLS = np.array([[mark == "#" for mark in row] for row in ["#####", "#...#", "###.#", "#...#", "#####"]])

@@ -1,4 +1,4 @@
-"""The methods that the paper compares DiSPO with, one to a file.
+"""The methods that the paper compares DiSPO with.
 
 `Method(data, config, **options)` trains on what needs no reward, and `.adapt(reward)` returns a policy for one batch
 of episodes. The sizes, the discount and the learning rate are read from DiSPO's `Config`, and 1 - ema is a target

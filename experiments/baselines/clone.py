@@ -7,7 +7,7 @@ from diffusion import precision
 from dispo import Config, make_model
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner
+from experiments.baselines.parts import Learner, as_policy
 from features import Standardise
 from transitions import Transitions
 
@@ -26,4 +26,4 @@ class Clone:
 
     def adapt(self, reward: Reward, steps: int | None = None) -> Policy:
         """Sample the behaviour's action in `steps` steps of DDIM. One step gives its mean instead."""
-        return lambda s: self.model.sample(self.z(torch.tensor(s).float()), steps or self.steps).clamp(-1, 1).numpy()
+        return as_policy(lambda s: self.model.sample(self.z(s), steps or self.steps))

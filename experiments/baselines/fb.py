@@ -5,15 +5,13 @@ F(s, a, z)·B(x) is fitted to how much policy z will visit the state x, relative
 
 import copy
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import trange
 
 from dispo import Config
-from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, shaken, strides
+from experiments.baselines.parts import Learner, Net, Sight, draw, follow, seeded_sample, strides
 from experiments.baselines.successor import Successor, noisy, project
 from transitions import Transitions
 
@@ -49,14 +47,14 @@ class FB(Successor):
         `to_goals` is the share of training tasks that are goals, and `noise` is added when it acts.
         """
         states = seeded_sample(data, c)
+        strided = strides(data, ahead) if ahead > 1 else data
+        super().__init__(states, strided.actions.shape[1], c.features, c, depth)
         self.A, self.noise, self.plain = data.actions.shape[1], noise, ahead == 1 and not noise
-        data = strides(data, ahead) if ahead > 1 else data
-        super().__init__(states, data.actions.shape[1], c.features, c, depth)
         self.place = Sight(self.states, c, whole=False)
         self.backward = Net(self.place.size, c.features, c)
         old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
         for _ in trange(c.steps, desc="FB", mininterval=1):
-            s, a, s_next = draw(data, c.batch)
+            s, a, s_next = draw(strided, c.batch)
             x, x_next, b = self.see(s), self.see(s_next), self.encode(s_next)
             z = self.tasks(b, to_goals)
             with torch.no_grad():
@@ -84,16 +82,8 @@ class FB(Successor):
     def encode(self, s: Tensor) -> Tensor:
         return project(self.backward(self.place(s)))
 
-    @torch.no_grad()
-    def adapt(self, reward: Reward) -> Policy:
+    def infer(self, reward: Reward) -> Tensor:
         if self.plain:  # with no strides and no noise, z comes from regression, as USFA's does
-            return super().adapt(reward)
+            return super().infer(reward)
         r = torch.tensor(reward(self.states.numpy())).float()
-        z = project((r - r.min()) @ self.encode(self.states))  # z ∝ E[r B], since B is orthonormal
-
-        @torch.no_grad()
-        def policy(states: np.ndarray) -> np.ndarray:
-            u = self.actor(self.see(torch.tensor(states).float()), z.expand(len(states), -1))
-            return shaken(u[:, : self.A].tanh(), self.noise)
-
-        return policy
+        return project((r - r.min()) @ self.encode(self.states))  # z ∝ E[r B], since B is orthonormal

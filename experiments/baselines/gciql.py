@@ -15,7 +15,7 @@ from tqdm import trange
 from dispo import Config
 from domains.batch import Policy
 from domains.task import Reward
-from experiments.baselines.parts import Learner, Net, Sight, Twins, follow, last_rows, seeded_sample, shaken
+from experiments.baselines.parts import Learner, Net, Sight, Twins, as_policy, follow, last_rows, seeded_sample
 from transitions import Transitions
 
 EXPECTILE = 0.9
@@ -74,9 +74,4 @@ class GCIQL:
 
     def adapt(self, reward: Reward) -> Policy:
         g = self.place(self.states[reward(self.states.numpy()).argmax()])
-
-        @torch.no_grad()
-        def policy(states: np.ndarray) -> np.ndarray:
-            return shaken(self.actor(self.see(torch.tensor(states).float()), g.expand(len(states), -1)), self.noise)
-
-        return policy
+        return as_policy(lambda s: self.actor(self.see(s), g.expand(len(s), -1)), self.noise)

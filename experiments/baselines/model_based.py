@@ -1,4 +1,4 @@
-"""What MOPO and COMBO share: only the dynamics transfer, and each task trains soft actor-critic in short rollouts."""
+"""MOPO and COMBO: only the dynamics transfer, and each task trains soft actor-critic in short rollouts."""
 
 import copy
 import math
@@ -73,4 +73,32 @@ class ModelBased:
             actors.step((self.alpha * log_pi - self.q(x, action).amin(0)).mean())
             self.alpha *= math.exp(0.003 * math.tanh(log_pi.mean().item() - A))  # towards an entropy of -A
             parts.follow(self.target, self.critic, c)
-        return lambda s: actor(self.see(torch.tensor(s).float()))[:, :A].tanh().detach().numpy()
+        return parts.as_policy(lambda s: actor(self.see(s))[:, :A].tanh())
+
+
+class MOPO(ModelBased):
+    """Yu et al., 2020: pay less where the model is unsure."""
+
+    real = 0.05
+
+    def critic_loss(self, x: Tensor, a: Tensor, r: Tensor, x_next: Tensor, doubt: Tensor) -> Tensor:
+        with torch.no_grad():
+            a_next, log_pi = self.sample(x_next)
+            onward = self.q(x_next, a_next, target=True).amin(0) - min(self.alpha, 1) * log_pi
+        return (self.q(x, a) - (r - self.caution * doubt + self.c.gamma * onward)).square().mean()
+
+
+class COMBO(ModelBased):
+    """Yu et al., 2021: lower the Q-values of imagined actions, and raise those of recorded ones."""
+
+    real = 0.5
+
+    def critic_loss(self, x: Tensor, a: Tensor, r: Tensor, x_next: Tensor, doubt: Tensor) -> Tensor:
+        with torch.no_grad():
+            (a_now, log_now), (a_next, log_next) = self.sample(x), self.sample(x_next)
+            onward = self.q(x_next, a_next, target=True).amin(0)
+        # A soft maximum of Q by importance sampling, from one action each of π(· | s), π(· | s') and the uniform box.
+        log_density = torch.stack([log_now, log_next, torch.full_like(r, -a.shape[1] * math.log(2))])
+        q = self.q(x.expand(4, -1, -1), torch.stack([a, a_now, a_next, 2 * torch.rand_like(a) - 1]))  # (2, 4, B)
+        gap = (q[:, 1:] - log_density).logsumexp(1).mean() - q[:, 0, : round(self.real * len(a))].mean()
+        return (q[:, 0] - (r + self.c.gamma * onward)).square().mean() + self.caution * gap

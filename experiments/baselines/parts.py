@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from diffusion import precision
 from dispo import Config
+from domains.batch import Policy
 from domains.task import Reward
 from features import FourierFeatures, Standardise, regress
 from transitions import Transitions
@@ -48,9 +49,15 @@ def strides(data: Transitions, length: int) -> Transitions:
     return replace(data[rows], actions=a, next_observations=data.next_observations[rows + length - 1])
 
 
-def shaken(a: Tensor, noise: float) -> np.ndarray:
-    """Add noise to an action. A policy with none stays for ever in any corner where it errs."""
-    return (a + noise * torch.randn_like(a)).clamp(-1, 1).numpy()
+def as_policy(act: Callable[[Tensor], Tensor], noise: float = 0) -> Policy:
+    """Act on arrays, within [-1, 1]. With no `noise`, a policy stays for ever in any corner where it errs."""
+
+    @torch.no_grad()
+    def policy(states: np.ndarray) -> np.ndarray:
+        a = act(torch.tensor(states).float())
+        return (a + noise * torch.randn_like(a) if noise else a).clamp(-1, 1).numpy()
+
+    return policy
 
 
 def dispo_features(states: Tensor, c: Config) -> FourierFeatures:

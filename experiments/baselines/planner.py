@@ -49,10 +49,9 @@ class Planner:
         def policy(states: np.ndarray) -> np.ndarray:
             nonlocal plan
             s = torch.tensor(states).float().repeat_interleave(_PLANS, 0)
+            shape = (len(states), _PLANS, self.horizon // self.hold, len(low))
             for k in range(_ROUNDS):
-                noise = (
-                    torch.randn(len(states), _PLANS, self.horizon // self.hold, len(low)) * (high - low) / (2 + 2 * k)
-                )
+                noise = torch.randn(shape) * (high - low) / (2 + 2 * k)
                 plans = (plan[:, None] + noise.repeat_interleave(self.hold, 2)).clamp(low, high)  # (E, n, horizon, A)
                 best = self._returns(s, plans.flatten(0, 1), reward).view(-1, _PLANS).topk(_ELITE).indices
                 plan = plans.take_along_dim(best[..., None, None], 1).mean(1)

@@ -7,15 +7,14 @@ import numpy as np
 
 from domains import arm
 from experiments.baselines.clone import Clone
-from experiments.baselines.combo import COMBO
 from experiments.baselines.fb import FB
 from experiments.baselines.gciql import GCIQL
-from experiments.baselines.mopo import MOPO
+from experiments.baselines.model_based import COMBO, MOPO
 from experiments.baselines.neighbours import Neighbours
 from experiments.baselines.planner import Planner
 from experiments.baselines.ramp import RaMP
+from experiments.baselines.successor import USFA
 from experiments.baselines.transformer import DecisionTransformer
-from experiments.baselines.usfa import USFA
 
 Tuned = tuple[partial, dict[str, Any]]  # a method with its options, and its settings
 
@@ -45,7 +44,6 @@ _SUCCESSOR = ANT | {"width": 192, "batch": 256, "lr": 1e-3, "ema": 0.95}
 _GOALS = {"steps": 6000, "width": 256, "batch": 512, "ema": 0.8, "gamma": 0.995}
 _SAC = {"width": 256, "batch": 256, "gamma": 0.95, "ema": 0.9}
 _IQL = partial(GCIQL, temperature=8, ahead=50)
-_RAMP = partial(RaMP, recorded=True)
 _TRANSFORMER = partial(DecisionTransformer, context=2, quantile=0.99)
 ON_THE_TWIN: dict[str, Tuned] = {
     "clone": (partial(Clone), ANT | {"steps": 7600, "action_steps": 10}),
@@ -53,7 +51,7 @@ ON_THE_TWIN: dict[str, Tuned] = {
     "usfa": (partial(USFA), _SUCCESSOR | {"steps": 7800}),
     "fb": (partial(FB), _SUCCESSOR | {"steps": 5400}),
     "fb-cloning": (partial(FB, cloning=1), _SUCCESSOR | {"steps": 5400}),
-    "ramp": (_RAMP, ANT | {"steps": 11000, "width": 128, "batch": 256, "gamma": 0.7}),
+    "ramp": (partial(RaMP), ANT | {"steps": 11000, "width": 128, "batch": 256, "gamma": 0.7}),
     "gciql": (partial(_IQL, allowed=near_half), ANT | _GOALS),
     "oracle": (_IQL, ANT | _GOALS),
     "mopo": (partial(MOPO, caution=2.5, dynamics_steps=1500), ANT | _SAC | {"steps": 7800}),
@@ -65,7 +63,7 @@ ON_THE_RING: dict[str, Tuned] = {
     "oracle": (partial(GCIQL, temperature=15, ahead=25), _RING | _GOALS),
 }
 ON_THE_ARM: dict[str, Tuned] = {
-    "ramp": (_RAMP, _ARM | {"steps": 6400, "batch": 256, "gamma": 0.9}),
+    "ramp": (partial(RaMP), _ARM | {"steps": 6400, "batch": 256, "gamma": 0.9}),
     "transformer": (_TRANSFORMER, _ARM | {"steps": 1400, "batch": 128}),
 }
 
