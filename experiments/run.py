@@ -7,7 +7,6 @@ python -m experiments.run control    measure one again
 import argparse
 import ast
 import json
-import os
 import platform
 import re
 import shlex
@@ -15,7 +14,6 @@ import subprocess
 import sys
 import time
 from dataclasses import asdict, replace
-from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
 
@@ -135,34 +133,15 @@ def work(args: argparse.Namespace) -> None:
         stands = entry.run.baseline and key in stored and not args.baselines
         if not stands and (key not in measured or measured[key]["stamp"] != stamp(entry.run, seed)):
             todo.setdefault((name, seed), []).append(entry)
-    if args.run:
-        for (name, seed), missing in todo.items():
-            measure(name, seed, missing, args)
-        return
-
-    flags = ["--out", str(args.out), "--twins", str(args.twins), *["--d4rl"] * args.d4rl, "--baselines"]
-    commands = {
-        name: [sys.executable, "-m", "experiments.run", *args.tables, "--run", name, *flags] for name, _ in todo
-    }
     if args.print:
-        print(*map(shlex.join, commands.values()), sep="\n")
+        flags = ["--out", str(args.out), "--twins", str(args.twins), *["--d4rl"] * args.d4rl, "--baselines"]
+        for name, _ in todo:
+            print(shlex.join([sys.executable, "-m", "experiments.run", *args.tables, "--run", name, *flags]))
         return
 
-    def launch(name: str) -> int:
-        with (args.out / f"{name}.log").open("w") as log:
-            code = subprocess.call(commands[name], stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        print(f"{name}: {'FAILED; see its log' if code else 'done'}", file=sys.stderr)
-        return code
-
-    if todo:
-        print(f"{len(todo)} runs of a few minutes each are left, with their logs in {args.out}", file=sys.stderr)
-        for missing in {(x[0].run.env, x[0].run.twin): x for x in todo.values()}.values():
-            source(missing[0].run, args)  # each dataset is recorded or fetched once, before its runs start
-        args.out.mkdir(parents=True, exist_ok=True)
-    with ThreadPool(args.jobs) as pool:
-        failed = any(pool.map(launch, commands, chunksize=1))
-    if failed:  # a stored figure must not pass for the one that was asked for
-        raise Refusal("some runs failed, so no table is printed")
+    for done, ((name, seed), missing) in enumerate(todo.items()):
+        print(f"{name}: {len(todo) - done} run(s) of a few minutes each are left", file=sys.stderr)
+        measure(name, seed, missing, args)
     results = stored | read(args.out) if args.tables else stored
     print(*(f"### {name}\n\n{markdown(table, results)}\n" for name, table in tables.items()), sep="\n")
 
@@ -172,10 +151,9 @@ def main(argv: list[str] | None = None) -> int:
     add = parser.add_argument
     add("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(TABLES)}")
     add("--only", default="", metavar="TEXT", help="measure only the runs whose names hold this text")
-    add("--run", metavar="NAME", help="measure one run, in this process")
-    add("--print", action="store_true", help="list the unfinished runs as commands, and start none")
+    add("--run", metavar="NAME", help="measure only the run of this very name")
+    add("--print", action="store_true", help="list the unfinished runs as commands, to start side by side")
     add("--baselines", action="store_true", help="measure the baselines again, where their stored figures would stand")
-    add("--jobs", type=int, metavar="N", help="runs at a time (default: one a core)")
     add("--twins", type=Path, default=Path("twins"), metavar="DIR", help="a folder of files named ENV.hdf5")
     add("--d4rl", action="store_true", help="use D4RL's files in place of twins, downloading them")
     add("--out", type=Path, metavar="DIR", help="for models and figures (default: runs/tables, or runs/tables-d4rl)")
