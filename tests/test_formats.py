@@ -492,12 +492,3 @@ def test_a_true_end_whose_state_was_saved_as_nan_is_kept():
     c = end_to_end(played("CartPole-v1"), plain)
     c["next_observations"][c["terminals"]] = np.nan
     check(transitions.from_arrays(**c), played("CartPole-v1"), lost=1)
-
-
-def test_rewards_for_a_changing_goal_are_warned_of_and_those_for_one_goal_are_not():
-    def towards(goal):
-        return lambda e: maniskill(e) | {"desired_goal": np.full((len(e["s"]), 2), goal(e))}
-
-    transitions.load(in_folder(played("CartPole-v1"), towards(lambda e: 1)))
-    with pytest.warns(UserWarning, match="no one task"):
-        transitions.load(in_folder(played("CartPole-v1"), towards(lambda e: e["s"][0, 0])))

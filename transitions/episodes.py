@@ -66,8 +66,7 @@ def _choose(own: list[str], episode: str) -> dict[str, str]:
         fault = f"{episode or 'it'} has no {' and no '.join(missing)}; its keys are: {', '.join(own[:20]) or 'none'}"
         raise (Refusal if "actions" in chosen else NoRecording)(f"{fault}. Save the arrays under those names")
     keys.warn_of_unread(chosen, [key for key in own if not (episode and key.startswith("infos/"))])
-    goals = [key for key in own if key.endswith(("desired_goal", "desired_goals"))]
-    return chosen | {"goals": goals[0]} if goals else chosen
+    return chosen
 
 
 def read(file: Mapping[str, Any], paths: list[str], spaces: dict[str, Any], name: str = "") -> list[Piece]:

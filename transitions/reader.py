@@ -34,9 +34,6 @@ def from_arrays(
 
 def read(pieces: list[Piece]) -> Transitions:
     """Read together all the pieces that have the same columns, since one episode alone says little."""
-    goals = {row.tobytes() for piece in pieces for row in piece.columns.pop("goals", ())}
-    if len(goals) > 1 and "rewards" in pieces[0].columns:
-        warnings.warn("the recorded rewards are no one task: 'desired_goal' changes, and is no state", stacklevel=2)
     alike = defaultdict(list)
     for piece in [piece for piece in pieces if piece.columns["actions"].size] or pieces:
         alike[frozenset(piece.columns)].append(piece)
