@@ -6,7 +6,6 @@ python train_d4rl.py --load pretrained --goal 20 4 --video
 """
 
 import argparse
-import math
 import sys
 import warnings
 from dataclasses import asdict, replace
@@ -151,13 +150,11 @@ def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.R
         name = "online-" * args.online + (task.name if task else "no-task")
         home = run_folder.task_folder(home, name, run, [aim.labels and aim.labels[1] for aim in aims])
     run |= dict.fromkeys(("return_mean", "return_std", "success_rate", "stand_still_return"))
-    run |= {"episodes": 0, "train_seconds": run_folder.seconds(folder)}
+    run["train_seconds"] = run_folder.seconds(folder)
     if task and aims:
-        episodes = math.ceil(args.episodes / len(aims))
-        trials = [(aim, report.play(agent, aim.task, aim.w, episodes)) for aim in aims]  # agent.act(s, w) at each step
-        report.write(home, run, agent, task, trials, args.video)
+        report.write(home, run, agent, task, aims, args.video)  # agent.act(s, w) at each step
     else:
-        run_folder.write_json(home / run_folder.RESULTS, run)
+        run_folder.write_json(home / run_folder.RESULTS, run | {"episodes": 0})
     print(f"Saved in {home}")
 
 

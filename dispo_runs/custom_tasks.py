@@ -33,7 +33,7 @@ def with_goal(task: Task, goal: np.ndarray, states: np.ndarray) -> Task:
 def with_reward(task: Task, reward: Reward, name: str) -> Task:
     """Return `task` with another reward. Its own idea of success no longer applies."""
     scores = antmaze.upside_down if task.maze else lambda states: {}
-    return replace(task, name=Path(name).name, reward=reward, scores=scores, paper=None, goals=(), gallery={})
+    return replace(task, name=Path(name).name, reward=reward, scores=scores, paper=None, goals=())
 
 
 def from_file(spec: str) -> Reward:

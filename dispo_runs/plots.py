@@ -13,13 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image  # Matplotlib's own GIF writer
 
-from dispo_runs.labels import Aim, Labels
+from dispo_runs.labels import Aim
 from dispo_system.checkpoints import atomic
 from domains.ant import CELL, Maze, build_model, is_ant, uprightness
 from domains.batch import Episodes
 
-Shown = tuple[str, Labels, Episodes]  # another task of the same model: its name, its reward, and what was done
-_SHOWN_COLUMNS = 4  # of the state, where there is no maze to draw
 _SHOWN_EPISODES = 5
 _FRAMES = 120
 
@@ -61,55 +59,26 @@ def _returns(ax: Axes, episodes: Episodes, chance: Episodes | None = None) -> No
     ax.legend(frameon=False)
 
 
-def _courses(axes: Sequence[Axes], episodes: Episodes, chance: Episodes) -> None:
-    """Draw the columns of the state in which the agent's episodes differ most from random ones."""
-    own, random = (np.quantile(played.states, np.linspace(0.1, 0.9, 9), (0, 1)) for played in (episodes, chance))
-    difference = np.abs(own - random).mean(0) / (np.ptp([*own, *random], axis=0) + 1e-30)
-    for ax, column in zip(axes, np.sort(np.argsort(-difference)[: len(axes)]), strict=True):
-        for played, colour in [(chance, "0.7"), (episodes, "C0")]:
-            for states, length in zip(played.states[:_SHOWN_EPISODES], played.lengths, strict=False):
-                ax.plot(states[: length + 1, column], color=colour, lw=0.9)
-        ax.set(title=f"Column {column} of the state", xlabel="step")
-
-
-def _reward(ax: Axes, maze: Maze, states: np.ndarray, rewards: np.ndarray, title: str) -> Any:
-    walls(ax, maze, title)
-    return ax.scatter(states[:, 0], states[:, 1], c=rewards, s=8, lw=0)
-
-
-def picture(
-    title: str, aim: Aim, seen: np.ndarray, played: Episodes, chance: Episodes | None, values: Any, others: list[Shown]
-) -> Figure:
-    """Draw the reward as asked and as `seen` in w·φ(s), what the agent did about it, and its `values`.
-
-    A second row shows a maze's other tasks, or elsewhere how the state moves beside random actions, `chance`.
-    """
+def picture(title: str, aim: Aim, seen: np.ndarray, played: Episodes, chance: Episodes | None, values: Any) -> Figure:
+    """Draw the reward as asked and as `seen` in w·φ(s), what the agent did about it, and its `values`."""
     assert aim.labels is not None
     states, asked = aim.labels
     maze = aim.task.maze
     columns = (3 if maze else 2) + bool(values)
-    second_row = len(others) if maze else min(_SHOWN_COLUMNS, states.shape[1]) * (chance is not None)
-    figure = Figure((4 * columns, 7.9 if second_row else 4.2), layout="constrained")
+    figure = Figure((4 * columns, 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
-    grid = figure.add_gridspec(2 if second_row else 1, 1)
-    axes = list(grid[0].subgridspec(1, columns).subplots(squeeze=False)[0])
-    below = list(grid[1].subgridspec(1, second_row).subplots(squeeze=False)[0]) if second_row else []
+    axes = figure.subplots(1, columns)
     seen_title = "As the agent sees it" + f", R² = {aim.r2:.3f}" * bool(np.isfinite(aim.r2))
     if maze:
-        figure.colorbar(_reward(axes[0], maze, states, asked, "The reward as asked"), shrink=0.7)
-        figure.colorbar(_reward(axes[1], maze, states, seen, seen_title), shrink=0.7)
+        for ax, rewards, name in [(axes[0], asked, "The reward as asked"), (axes[1], seen, seen_title)]:
+            walls(ax, maze, name)
+            figure.colorbar(ax.scatter(states[:, 0], states[:, 1], c=rewards, s=8, lw=0), shrink=0.7)
         paths(axes[2], maze, states, played.states, "The paths taken")
         axes[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False, fontsize=8)
-        for ax, (name, labels, episodes) in zip(below, others, strict=True):
-            _reward(ax, maze, *labels, f"Same model: {name}")
-            ax.add_collection(LineCollection(list(episodes.states[..., :2]), lw=1, color="C1"))
-            ax.plot(*episodes.states[:, -1, :2].T, "o", color="C3", mec="w")
     else:
         axes[0].scatter(asked, seen, s=3, alpha=0.3)
         axes[0].set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
         _returns(axes[1], played, chance)
-        if chance is not None:
-            _courses(below, played, chance)
     if values:
         axes[-1].plot(values["promised"], values["realised"], "o", ms=4, label="a start")
         axes[-1].axline((np.mean(values["realised"]),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
@@ -144,19 +113,18 @@ def frames(maze: Maze | None, episodes: Episodes) -> list[np.ndarray]:
     figure = Figure((4.5, 4.5), dpi=80)
     states = episodes.states[:_SHOWN_EPISODES]
     ax = figure.subplots()
-    trails = LineCollection([], lw=0.7, alpha=0.6)
-    ants = LineCollection([], lw=2, color="C1")
     if maze is None:
         _returns(ax, episodes)
-        cursor = ax.axvline(0, color="C1")
     else:
         walls(ax, maze)
-        ax.add_collection(trails)
-        ax.add_collection(ants)
+    trails = LineCollection([], lw=0.7, alpha=0.6)
+    ants = LineCollection([], lw=2, color="C1")
+    ax.add_collection(trails)
+    ax.add_collection(ants)
     images = []
     for t in np.unique(np.linspace(0, states.shape[1] - 1, _FRAMES).astype(int)):
         if maze is None:
-            cursor.set_xdata([t, t])
+            ax.set_xlim(0, t + 1)
         else:
             trails.set_segments(list(states[:, : t + 1, :2]))
             ants.set_segments(legs(maze, states[:, t]) if is_ant(states) else [])

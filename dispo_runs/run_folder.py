@@ -29,7 +29,7 @@ from transitions import Transitions
 Run = dict[str, Any]  # as in config.json: the env, the data and the settings
 SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
 LOG_UPDATES = 100  # a row of losses.csv is the mean of about this many
-CONFIG, LOSSES, RESULTS, FAILED = "config.json", "losses.csv", "results.json", "failed.txt"
+CONFIG, LOSSES, RESULTS = "config.json", "losses.csv", "results.json"
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -81,49 +81,31 @@ def begun_on(out: Path | None, task: Task, run: Run, named: Iterable[str]) -> tu
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout as error:
-        raise Refusal(f"{folder} is in use by another command; let that finish, or choose another --out") from error
-    with lock:
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # on Windows the lock removes its own file
-                (folder / ".lock").unlink()
-
-
-@contextmanager
 def claim(out: Path | None, name: str, run: Run, named: Iterable[str]) -> Iterator[Path]:
-    """Lock the folder that holds this run, or else a free one. Only a run that failed gives way, and it is kept."""
+    """Lock the folder that holds this run, or else a free one."""
     while True:
         *used, free = candidates(out, name)
         folder = next((x for x in used if not differences(describe(x), run, named)), free)
         with suppress(FileExistsError):  # another command has taken that name this very moment
             folder.mkdir(parents=True, exist_ok=bool(out) or folder in used)
             break
-    with _locked(folder):
+    try:
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise Refusal(f"{folder} is in use by another command; let that finish, or choose another --out") from error
+    with lock:
         changed = differences(describe(folder), run, named)
-        if changed and (folder / CHECKPOINT).exists() and (folder / FAILED).exists():
-            kept = next(path for i in count(1) if not (path := folder / f"failed-{i}").exists())
-            kept.mkdir()
-            for path in filter(Path.exists, (folder / x for x in (CHECKPOINT, CONFIG, LOSSES, FAILED))):
-                path.rename(kept / path.name)
         if changed and ((folder / CHECKPOINT).exists() or (folder / RESULTS).exists()):
             raise Refusal(f"{folder} holds another run, with {', '.join(changed[:3])}; choose another --out")
         if not (folder / CHECKPOINT).exists():  # nothing was trained yet, so nothing is lost
             write_json(folder / CONFIG, run)
             (folder / labels.FILE).unlink(missing_ok=True)
-        for leftover in [folder / FAILED, *folder.glob(f".partial-*{CHECKPOINT}"), *folder.glob(f".partial-*{LOSSES}")]:
+        for leftover in [*folder.glob(f".partial-*{CHECKPOINT}"), *folder.glob(f".partial-*{LOSSES}")]:
             leftover.unlink(missing_ok=True)
         try:
             yield folder
-        except Refusal as error:
-            if not (folder / RESULTS).exists():
-                with suppress(OSError):
-                    (folder / FAILED).write_text(f"{error}\n", encoding="utf-8")
-            raise
+        except Refusal as error:  # a divergence advises a lower lr, which makes it another run
+            raise Refusal(f"{error}. To change a setting, give another --out too") from error
 
 
 def is_own(folder: Path, run: Run) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 
 from domains import walker
 from domains.ant import Ant, Maze, is_ant, uprightness
-from domains.batch import rollout
-from domains.task import D4RLFile, Reward, Scores, StandIn, Task, never_ends
+from domains.batch import as_columns, rollout
+from domains.task import Published, Reward, Scores, StandIn, Task, never_ends
 
 UMAZE = Maze(("#####", "#...#", "###.#", "#g..#", "#####"), goal_cell=(3, 1))
 MEDIUM = Maze(
@@ -84,7 +84,8 @@ def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, se
     envs = [Ant(maze) for _ in range(episodes)]
     xy = [maze.centre(rng.choice(maze.cells())) + rng.uniform(-0.5, 0.5, 2) if anywhere else 0 for _ in envs]
     starts = [env.reset(seed=int(rng.integers(2**31)), options={"xy": xy[i]})[0] for i, env in enumerate(envs)]
-    return rollout(envs, policy, np.array(starts), steps, label="recording").columns()
+    s, a, *_ = rollout(envs, policy, np.array(starts), steps, label="recording")
+    return as_columns(zip(s[:, :-1], a, s[:, 1:], strict=True))
 
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
@@ -111,11 +112,6 @@ SHA256 = {
 
 # From anywhere to anywhere, so that the data serves no one task.
 _WANDERING = StandIn("antmaze-umaze-wandering", partial(record, UMAZE, ".g", True, 800, 100))
-_GALLERY: dict[str, Reward] = {
-    "go east": lambda states: states[:, 0] - states[:, 1] / 2,
-    "1 within a metre of (8, 8), else 0": lambda states: (distance(states, np.array([8, 8])) < 1) * 1.0,
-    "keep 6 m from the start": lambda states: -np.abs(distance(states, np.zeros(2)) - 6),
-}
 
 
 def d4rl_task(name: str, maze: Maze, paper: str) -> Task:
@@ -123,9 +119,9 @@ def d4rl_task(name: str, maze: Maze, paper: str) -> Task:
     diverse = name.endswith("diverse")
     kind = {UMAZE: "u", MEDIUM: "big", LARGE: "hardest"}[maze]
     file = f"Ant_maze_{kind}-maze_noisy_multistart_{anywhere}_multigoal_{diverse}_sparse_fixed.hdf5"
-    rest: dict[str, Any] = {"paper": paper, "d4rl": D4RLFile("ant_maze_v2", file, SHA256[name])}
+    rest: dict[str, Any] = {"paper": paper, "published": Published("D4RL", file, "ant_maze_v2", SHA256[name])}
     if maze == UMAZE:
-        return ant_task(name, maze, 700, SETTINGS[maze], stand_in=_WANDERING, gallery=_GALLERY, **rest)
+        return ant_task(name, maze, 700, SETTINGS[maze], stand_in=_WANDERING, **rest)
     stand_in = StandIn(f"antmaze-{name}", partial(record, maze, ".g" if diverse else "g", True, *RECORDING[maze]))
     return ant_task(name, maze, 1000, SETTINGS[maze], stand_in=stand_in, **rest)
 

@@ -2,7 +2,7 @@
 
 import random
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -36,18 +36,10 @@ class Episodes(NamedTuple):
             padded.append((np.pad(states, widths, "edge"), np.pad(actions, widths), np.pad(rewards, widths[:2]), *rest))
         return Episodes(*map(np.concatenate, zip(*padded, strict=True)))
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """Return the episodes as the columns of a plain dataset."""
-        return {
-            "observations": np.concatenate(self.states[:, :-1], dtype=np.float32),
-            "actions": np.concatenate(self.actions, dtype=np.float32),
-            "next_observations": np.concatenate(self.states[:, 1:], dtype=np.float32),
-        }
 
-
-def as_columns(rows: list[Row]) -> dict[str, np.ndarray]:
-    """Turn (s, a, s') rows into the columns of a plain dataset."""
-    columns = (np.array(column, np.float32) for column in zip(*rows, strict=True))
+def as_columns(steps: Iterable[Row]) -> dict[str, np.ndarray]:
+    """Stack (s, a, s'), each a single step or a stretch of them, into the columns of a plain dataset."""
+    columns = (np.vstack(column, dtype=np.float32) for column in zip(*steps, strict=True))
     return dict(zip(("observations", "actions", "next_observations"), columns, strict=True))
 
 

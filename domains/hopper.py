@@ -8,9 +8,9 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from domains import ppo
+from domains.batch import as_columns
 from domains.simulator import Simulator
 from domains.task import Reward, StandIn, Task
 
@@ -70,20 +70,13 @@ def view(states: np.ndarray) -> np.ndarray:
 
 def record() -> dict[str, np.ndarray]:
     """Train one agent on each task, and keep all that the four went through."""
-    pieces: list[dict[str, np.ndarray]] = []
-    with tqdm(total=4 * LEARNING_STEPS, desc="recording", mininterval=1) as bar:
-        for seed, reward in enumerate(REWARDS.values()):
-            torch.manual_seed(seed)
-            agent = ppo.ActorCritic(11, 3)
-            rounds = []
-            for experience in ppo.train(agent, partial(Lesson, reward), view, LEARNING_STEPS, 0.99, seed):
-                rounds.append(experience.columns())
-                bar.update(experience.rewards.size)
-            # Put each environment's rounds end to end, so that its episodes stay whole.
-            pieces += [
-                {name: np.split(x, ppo.ENVS)[i] for name, x in r.items()} for i in range(ppo.ENVS) for r in rounds
-            ]
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    stretches = []
+    for seed, reward in enumerate(REWARDS.values()):
+        torch.manual_seed(seed)
+        rounds = list(ppo.train(ppo.ActorCritic(11, 3), partial(Lesson, reward), view, LEARNING_STEPS, 0.99, seed))
+        # Put each environment's rounds end to end, so that its episodes stay whole.
+        stretches += [(s[i, :-1], a[i], s[i, 1:]) for i in range(ppo.ENVS) for s, a in rounds]
+    return as_columns(stretches)
 
 
 SETTINGS = {"gamma": 0.997, "steps": 4000}  # at 0.99, a high jump is worth the fall that follows it

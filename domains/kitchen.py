@@ -13,7 +13,7 @@ from tqdm import trange
 
 from domains.batch import Row, as_columns
 from domains.registered import import_robotics
-from domains.task import D4RLFile, StandIn, Task, never_ends
+from domains.task import Published, StandIn, Task, never_ends
 from transitions import Transitions
 
 POSITIONS = np.r_[0:9, 18:39]  # of FrankaKitchen's 59 numbers: the arm's joints, then the objects'
@@ -148,7 +148,7 @@ TASKS = [
         paper_settings={"guidance": 0.01},
         paper=f"{paper}% of the tasks",
         stand_in=StandIn("kitchen", record),
-        d4rl=D4RLFile("kitchen", FILES[name], sha256=None),
+        published=Published("D4RL", FILES[name], "kitchen"),
         adapt=adapt,
     )
     for name, paper in [("partial", 43), ("mixed", 46)]

@@ -1,31 +1,26 @@
 """Record OGBench's point mazes and its cube again, by its published recipes and with its own environments."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from tqdm import tqdm
+from tqdm import trange
 
 from domains.ant import Cell
 
-Episode = tuple[list[np.ndarray], list[np.ndarray]]  # the states, and the action taken in each
+Episode = Iterator[tuple[np.ndarray, np.ndarray]]  # each state, and the action taken in it
 MAZE_NOISE = 0.5
 STITCH_CELLS = 4  # how far a stitch episode walks
-_CUBE_ROWS_A_MINUTE = 22_000
 
 
-def _as_file(episodes: Iterable[Episode], count: int) -> dict[str, np.ndarray]:
+def _as_file(episode: Callable[[int], Episode], count: int, steps: int) -> dict[str, np.ndarray]:
     """Return the columns of an OGBench file, whose `terminals` mark each episode's last row."""
-    states = []
-    actions = []
-    for s, a in tqdm(episodes, "recording by OGBench's recipe", count, mininterval=1):
-        states.append(np.array(s, np.float32))
-        actions.append(np.array(a, np.float32))
-    last = [np.arange(len(s)) == len(s) - 1 for s in states]
-    columns = {"observations": states, "actions": actions, "terminals": last}
-    return {name: np.concatenate(parts) for name, parts in columns.items()}
+    seeds = trange(count, desc="recording by OGBench's recipe", mininterval=1)
+    episodes = [[np.array(column, np.float32) for column in zip(*episode(seed), strict=True)] for seed in seeds]
+    s, a = map(np.concatenate, zip(*episodes, strict=True))
+    return {"observations": s, "actions": a, "terminals": np.arange(len(s)) % steps == steps - 1}
 
 
 def _is_corridor(walls: np.ndarray, cell: Cell) -> bool:
@@ -56,27 +51,23 @@ def record_maze(world: str, kind: str, episodes: int, steps: int) -> dict[str, n
         else:
             goal = draw(goals)
         s, _ = env.reset(seed=seed, options={"task_info": {"init_ij": start, "goal_ij": goal}})
-        states = []
-        actions = []
         for _ in range(steps):
             heading = oracle(maze.xy_to_ij(s), goal)[0] - s
-            a = heading / (np.linalg.norm(heading) + 1e-6) + np.random.normal(0, MAZE_NOISE, 2)
-            states.append(s)
-            actions.append(a.clip(-1, 1))
-            s, *_, info = env.step(actions[-1])
+            a = np.clip(heading / (np.linalg.norm(heading) + 1e-6) + np.random.normal(0, MAZE_NOISE, 2), -1, 1)
+            yield s, a
+            s, *_, info = env.step(a)
             if kind == "navigate" and info["success"]:
                 goal = draw(goals)
                 maze.set_goal(goal)
-        return states, actions
 
-    return _as_file(map(episode, range(episodes)), episodes)
+    return _as_file(episode, episodes, steps)
 
 
 def record_cube(episodes: int = 1000, steps: int = 1001) -> dict[str, np.ndarray]:
     """A scripted arm picks the cube up and puts it somewhere else, again and again."""
     from ogbench.manipspace.oracles.plan.cube_plan import CubePlanOracle
 
-    print(f"Recording the cube takes about {episodes * steps / _CUBE_ROWS_A_MINUTE:.0f} minutes, once.", flush=True)
+    print("Recording the cube takes about 45 minutes, once.", flush=True)
     env = gym.make("cube-single-v0", terminate_at_goal=False, mode="data_collection", max_episode_steps=steps)
     oracle = CubePlanOracle(env=env, noise=0.1, noise_smoothing=0.5)
 
@@ -84,14 +75,11 @@ def record_cube(episodes: int = 1000, steps: int = 1001) -> dict[str, np.ndarray
         np.random.seed(seed)
         s, info = env.reset(seed=seed)
         oracle.reset(s, info)
-        states = []
-        actions = []
         for _ in range(steps):
-            states.append(s)
-            actions.append(np.clip(oracle.select_action(s, info), -1, 1))
-            s, *_, info = env.step(actions[-1])
+            a = np.clip(oracle.select_action(s, info), -1, 1)
+            yield s, a
+            s, *_, info = env.step(a)
             if oracle.done:
                 oracle.reset(*env.get_wrapper_attr("set_new_target")(p_stack=0))
-        return states, actions
 
-    return _as_file(map(episode, range(episodes)), episodes)
+    return _as_file(episode, episodes, steps)

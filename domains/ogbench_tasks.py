@@ -14,7 +14,7 @@ from domains import ogbench_data
 from domains.ant import Maze
 from domains.batch import seeded_globals
 from domains.extras import install_hint
-from domains.task import StandIn, Task, never_ends
+from domains.task import Published, StandIn, Task, never_ends
 
 NAME = re.compile(
     r"(?P<world>(pointmaze|antmaze|humanoidmaze|antsoccer|cube|puzzle)-\w+|scene)"
@@ -36,14 +36,12 @@ _SETS = {  # the worlds, and the kinds of data that OGBench publishes for each
 _idle: dict[str, list[gym.Env]] = {}  # by world; a cube takes over a second to build, so each is used again
 
 
-def _check_published(world: str, kind: str) -> None:
-    if world not in _SETS:
-        family = world.partition("-")[0]
-        others = ", ".join(other for other in _SETS if other.startswith(family))
-        raise Refusal(f"OGBench has no set of {world}; it has sets of {others}")
-    if kind not in _SETS[world]:
-        others = ", ".join(f"{world}-{other}" for other in _SETS[world])
-        raise Refusal(f"OGBench has no set {world}-{kind}; it has {others}")
+def check_published(name: str) -> None:
+    """Refuse a name that is spelt like a set's, and is none."""
+    parts = NAME.fullmatch(name)
+    if parts and parts["kind"] not in _SETS.get(parts["world"], ()):
+        family = [f"{world}-{kind}" for world in _SETS if world.startswith(name.split("-")[0]) for kind in _SETS[world]]
+        raise Refusal(f"OGBench has no set {parts['world']}-{parts['kind']}; it has {', '.join(family)}")
 
 
 def _make(world: str) -> gym.Env:
@@ -139,17 +137,12 @@ def _stand_in(world: str, kind: str) -> StandIn | None:
     return StandIn(name, partial(ogbench_data.record_maze, world, kind, episodes, steps))
 
 
-def task(name: str, stored: bool = False) -> Task:
-    """Return the set's task, whose `goals` are its five, or the one that a single-task name gives.
-
-    A name that is `stored` in a run folder needs only its world: the run had data, whatever it was called.
-    """
+def task(name: str) -> Task:
+    """Return the set's task, whose `goals` are its five, or the one that a single-task name gives."""
     parts = NAME.fullmatch(name)
     assert parts is not None
     world = parts["world"]
     kind = parts["kind"]
-    if not stored:
-        _check_published(world, kind)
     with _Goal(world, 1, ends=False) as env:
         steps = gym.spec(f"{world}-v0").max_episode_steps or 1000
         walls = getattr(env.unwrapped, "maze_map", None)
@@ -168,7 +161,7 @@ def task(name: str, stored: bool = False) -> Task:
         stand_in=_stand_in(world, kind),
         adapt=never_ends,
         maze=None if walls is None else Maze(tuple("".join(".#"[mark] for mark in row) for row in walls)),
-        ogbench=f"{world}-{kind}-v0.npz",
+        published=Published("OGBench", f"{world}-{kind}-v0.npz"),
         at_once=10 if walls is None else 50,
     )
     goals = [

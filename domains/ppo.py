@@ -6,8 +6,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from torch import Tensor, nn
-
-from domains.batch import Episodes
+from tqdm import trange
 
 ENVS, HORIZON, EPOCHS, MINIBATCH = 64, 64, 5, 512
 GAE_LAMBDA, CLIP, LEARNING_RATE = 0.92, 0.2, 1.5e-3
@@ -37,8 +36,8 @@ def train(
     steps: int,
     gamma: float,
     seed: int,
-) -> Iterator[Episodes]:
-    """Improve `agent`, which sees view(states), and yield each round's experience.
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Improve `agent`, which sees view(states), and yield each round's states (E, T + 1, S) and actions (E, T, A).
 
     Episodes restart between rounds, so each piece of experience is unbroken; steps after an end teach nothing.
     """
@@ -47,7 +46,7 @@ def train(
     state = np.array([env.reset(seed=seed * ENVS + i)[0] for i, env in enumerate(envs)])
     optimizer = torch.optim.Adam(agent.parameters())
     rounds = max(1, steps // (ENVS * HORIZON))
-    for done in range(rounds):
+    for done in trange(rounds, desc="PPO", mininterval=1):
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / rounds)
         states = [state]
         actions = []
@@ -69,8 +68,7 @@ def train(
                 advantage[t] += gamma * GAE_LAMBDA * alive[t] * advantage[t + 1]
         counted = torch.cat([torch.ones_like(alive[:1]), alive[:-1]])
         improve(agent, optimizer, *(y[counted] for y in (x[:-1], a, old_log_p, advantage, advantage + value[:-1])))
-        taken = a.clamp(-1, 1).transpose(0, 1).numpy()
-        yield Episodes(np.stack(states, 1), taken, reward.T.numpy(), np.full(ENVS, HORIZON), ~alive[-1].numpy())
+        yield np.stack(states, 1), a.clamp(-1, 1).transpose(0, 1).numpy()
         over = (terminated + truncated).any(0)
         state = np.array([env.reset()[0] if over[i] else states[-1][i] for i, env in enumerate(envs)])
 

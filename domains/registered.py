@@ -28,7 +28,6 @@ from transitions import Transitions
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
-SAFE_KWARGS = ("maze_map", "reward_type")  # besides any that are plain data
 _MAZE_RADIUS = 0.45  # within which Gymnasium-Robotics counts a goal as reached
 
 
@@ -54,7 +53,6 @@ def exists(name: str) -> bool:
 def imported(name: str) -> str:
     """Import the module of "module:Env-v0", which registers the environment, and return the id."""
     module, _, env_id = name.rpartition(":")
-    module = module.removesuffix(".py")
     if not all(word.isidentifier() for word in module.split(".")):
         raise Refusal(f"--env takes MODULE:ID, with a module's name as `import` takes it, not {name!r}")
     if os.getcwd() not in sys.path:  # Python looks beside the script, and the user means here
@@ -67,10 +65,9 @@ def imported(name: str) -> str:
         if not f"{module}.".startswith(f"{error.name}."):  # it was found, and an import of its own failed
             raise
         raise Refusal(f"--env {name}: {error}, here or on Python's path") from error
-    versions = [spec for spec in gym.registry.values() if env_id in (spec.id, spec.id.rpartition("-v")[0])]
-    if not versions:
+    if env_id not in gym.registry:
         raise Refusal(f"--env {name}: {module} does not register {env_id!r} with gymnasium.register")
-    return max(versions, key=lambda spec: spec.version or 0).id
+    return env_id
 
 
 def _is_plain(value: Any) -> bool:
@@ -89,7 +86,7 @@ def _options(name: str, kwargs: dict[str, Any]) -> dict[str, Any]:
         if key in ("render_mode", "max_episode_steps") or value == gym.spec(name).kwargs.get(key, ...):
             continue
         names_a_file = re.search("file|path|dir|xml", key) and isinstance(value, str)
-        if key in SAFE_KWARGS or (_is_plain(value) and not names_a_file):
+        if _is_plain(value) and not names_a_file:
             options[key] = value
         else:
             warnings.warn(f"the data was recorded with {key}={value!r}, which is not passed on to {name}", stacklevel=2)

@@ -17,14 +17,16 @@ import transitions
 from dispo_system.checkpoints import FORMAT, atomic
 from dispo_system.checks import Refusal
 from domains import ogbench_tasks, random_actions, registered, spaces
-from domains.task import D4RLFile, StandIn, Task
+from domains.task import Published, StandIn, Task
 from transitions import Transitions
 
-ADDRESSES = (
-    "http://rail.eecs.berkeley.edu/datasets/offline_rl/{folder}/{name}",
-    "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # a third party's mirror; the hash vouches for it
-)
-OGBENCH_ADDRESS = "https://rail.eecs.berkeley.edu/datasets/ogbench/{name}"
+ADDRESSES = {
+    "D4RL": [
+        "http://rail.eecs.berkeley.edu/datasets/offline_rl/{folder}/{name}",
+        "https://huggingface.co/datasets/imone/D4RL/resolve/main/{name}",  # a third party's; the hash vouches for it
+    ],
+    "OGBench": ["https://rail.eecs.berkeley.edu/datasets/ogbench/{name}"],
+}
 STALL_SECONDS = 30.0
 REPLAY_TOLERANCE = 0.02  # real D4RL rows replay to 1e-4 or better; another ant's are off by more than 1
 _IN_WALLS = 0.02  # the share of states that may be, for an ant now and then climbs one
@@ -41,18 +43,15 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
         return Source(dataset, f"file {dataset.resolve().name}")
     if task is None:
         raise Refusal("give --env NAME, --dataset PATH or --load DIR")
-    if task.d4rl is not None:
-        path = Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets").expanduser() / task.d4rl.name
+    if file := task.published:
+        if file.maker == "OGBench":
+            ogbench_tasks.check_published(task.name)
+        folders = {"D4RL": os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets", "OGBench": "~/.ogbench/data"}
+        path = Path(folders[file.maker], file.name).expanduser()
         if download and not path.exists():
-            fetch(task.d4rl, path)
+            _download(file, path)
         if path.exists():
-            return Source(path, f"D4RL {path.name}")
-    if task.ogbench is not None:
-        path = Path("~/.ogbench/data").expanduser() / task.ogbench
-        if download and not path.exists():
-            _download([OGBENCH_ADDRESS.format(name=task.ogbench)], path, sha256=None)
-        if path.exists():
-            return Source(path, f"OGBench {path.name}")
+            return Source(path, f"{file.maker} {path.name}")
         if task.stand_in is None:
             raise Refusal(f"{task.name} cannot be recorded here; give --download, or put its file at {path}")
     if download:
@@ -103,15 +102,11 @@ def cached_recording(task: Task, digest: str) -> Transitions | None:
     return next((data for data in recordings if data.digest == digest), None)
 
 
-def fetch(file: D4RLFile, path: Path) -> None:
-    urls = [address.format(folder=file.folder, name=file.name) for address in ADDRESSES]
-    if file.sha256 is None:
-        raise Refusal(f"{file.name} has no published checksum; fetch {urls[0]} by hand and put it at {path}")
-    _download(urls, path, file.sha256)
-
-
-def _download(urls: list[str], path: Path, sha256: str | None) -> None:
+def _download(file: Published, path: Path) -> None:
     """Keep the first whole file. OGBench publishes no hashes, so its archives are held to their own checksums."""
+    urls = [address.format(folder=file.folder, name=file.name) for address in ADDRESSES[file.maker]]
+    if file.maker == "D4RL" and file.sha256 is None:
+        raise Refusal(f"{file.name} has no published checksum; fetch {urls[0]} by hand and put it at {path}")
     failures = []
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(STALL_SECONDS)  # torch's downloader has no timeout of its own
@@ -119,8 +114,8 @@ def _download(urls: list[str], path: Path, sha256: str | None) -> None:
         for url in urls:
             try:
                 with atomic(path) as partial:
-                    torch.hub.download_url_to_file(url, str(partial), hash_prefix=sha256)
-                    if sha256 is None and not _is_whole(partial):
+                    torch.hub.download_url_to_file(url, str(partial), hash_prefix=file.sha256)
+                    if file.sha256 is None and not _is_whole(partial):
                         raise Refusal("the archive is cut short or altered")
                 return
             except (Refusal, HTTPException, RuntimeError) as error:  # the last is torch's, for a wrong hash
@@ -150,8 +145,7 @@ def wrong_spaces(states: np.ndarray, actions: np.ndarray, task: Task) -> str | N
 def misfit(data: Transitions, task: Task) -> str | None:
     """Say why this data cannot have come from the task's simulator, if so. Where it can, it replays some rows."""
     sample = data[np.linspace(0, len(data) - 1, min(len(data), 2000)).astype(int)]
-    fault = wrong_spaces(sample.observations, sample.actions, task)
-    if fault:
+    if fault := wrong_spaces(sample.observations, sample.actions, task):
         return fault
     with task.simulator() as env:
         if (fault := spaces.rescaled(data, env, task.name)) or not hasattr(env, "restore"):
@@ -175,8 +169,6 @@ def task_of(run: dict[str, Any]) -> Task | None:
         return None
     if ":" in run["env"] or (sort_keys and registered.exists(run["env"])):  # a file never gets a module imported
         return registered.task(run["env"], sort_keys=sort_keys)
-    if ogbench_tasks.NAME.fullmatch(run["env"]):
-        return ogbench_tasks.task(run["env"], stored=True)
     return domains.task(run["env"])
 
 
@@ -184,8 +176,7 @@ def _recorded_in(spec: dict[str, Any], data: Transitions) -> tuple[Task, dict[st
     """Return the simulator that a Minari dataset names, and its description, if the data fits it."""
     spec = registered.checked_spec(spec, data.observations)
     task = registered.task(spec["id"], spec["kwargs"], spec["steps"])
-    fault = misfit(data, task)
-    if fault:
+    if fault := misfit(data, task):
         raise Refusal(f"the data does not fit {task.name} without wrappers: {fault}" if spec["wrappers"] else fault)
     return task, spec
 

@@ -21,10 +21,13 @@ class StandIn(NamedTuple):
     record: Callable[[], dict[str, np.ndarray]]  # the columns of a plain .npz
 
 
-class D4RLFile(NamedTuple):
-    folder: str
+class Published(NamedTuple):
+    """A benchmark's own file."""
+
+    maker: str  # "D4RL" or "OGBench"
     name: str
-    sha256: str | None  # without one, the file is read from D4RL's cache but never downloaded
+    folder: str = ""  # on D4RL's server
+    sha256: str | None = None
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,11 @@ class Task:
     paper_settings: Mapping[str, Any] = field(default_factory=dict)  # and to the paper preset
     paper: str | None = None  # the paper's figure, measured on its own data
     stand_in: StandIn | None = None
-    d4rl: D4RLFile | None = None
+    published: Published | None = None
     adapt: Callable[[Transitions], Transitions] = lambda data: data  # from a file's layout to the simulator's
     maze: Maze | None = None  # for pictures and --goal; the agent never sees it
-    ogbench: str | None = None  # the name of OGBench's file
     goals: tuple["Task", ...] = ()  # tasks that are scored in its place, all with the one model
     judged: bool = False  # `reward` only labels states: episodes get the simulator's own, which is 1 for success
-    gallery: Mapping[str, Reward] = field(default_factory=dict)  # other rewards, for the run's picture
     at_once: int = 100  # how many simulators may be open together
     drawing: Callable[[], gym.Env] | None = None  # the simulator again, with a `render()` that returns an image
     own: bool = False  # the simulator is the user's code, so its errors keep their tracebacks

@@ -6,7 +6,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from domains import ppo
 from domains.ant import Ant, Maze, uprightness
@@ -74,11 +73,9 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     agent = ppo.ActorCritic(28, 8)
-    with tqdm(total=STEPS, desc="walker", mininterval=5) as bar:
-        for experience in ppo.train(agent, FollowHeading, view, STEPS, gamma=0.98, seed=0):
-            speed = (experience.states[..., 15:17] * experience.states[..., 29:]).sum(-1).mean()
-            bar.set_postfix_str(f"{speed:.2f} m/s", refresh=False)
-            bar.update(experience.rewards.size)
+    for states, _ in ppo.train(agent, FollowHeading, view, STEPS, gamma=0.98, seed=0):
+        speed = (states[..., 15:17] * states[..., 29:]).sum(-1).mean()
+    print(f"It now runs at {speed:.2f} m/s.")
     weights: dict[str, Any] = {name: tensor.numpy() for name, tensor in agent.mean.state_dict().items()}
     np.savez(WEIGHTS, **weights)
 

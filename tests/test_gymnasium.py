@@ -135,7 +135,7 @@ def test_ones_own_world_with_numbered_states_and_actions_from_four(cli, lift):
     Path("run/config.json").write_text(json.dumps(config | {"env": "building:tower/Lift-v0"}))
     cli("--load", "run", fails="MODULE:ID")
     assert "building" not in sys.modules
-    assert "random actions" in cli("--load", "run", "--env", "building.py:tower/Lift", "--episodes", 1)
+    assert "random actions" in cli("--load", "run", "--env", "building:tower/Lift-v0", "--episodes", 1)
 
 
 def test_the_video_is_of_the_episode_that_was_scored(lift):

@@ -2,6 +2,7 @@ import itertools
 import json
 import re
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from conftest import QUICK_FLAGS, slow
 
 import domains
 import transitions
+from dispo_system.checks import Refusal
 from domains import ogbench_data, ogbench_tasks, sources
 from domains.extras import install_hint
 from experiments import trials
@@ -66,7 +68,8 @@ def test_a_stitch_episode_walks_four_cells(ogbench):
 def test_a_cached_file_is_used_and_one_model_serves_five_goals(cli, short_goals):
     task = short_goals
     Path("home/.ogbench/data").mkdir(parents=True)
-    np.savez(f"home/.ogbench/data/{task.ogbench}", **ogbench_data.record_maze("pointmaze-medium", "navigate", 30, 1001))
+    columns = ogbench_data.record_maze("pointmaze-medium", "navigate", 30, 1001)
+    np.savez(f"home/.ogbench/data/{task.published.name}", **columns)
     assert "OGBench pointmaze-medium-navigate-v0.npz" in cli("--env", task.name, "--episodes", 5, *QUICK_FLAGS)
     results = json.loads(Path(f"runs/{task.name}/results.json").read_text())
     assert len(results["goals"]) == results["episodes"] == 5 and results["success_rate"] == 0
@@ -87,21 +90,15 @@ def test_single_task_names(ogbench):
     assert [goal.name for goal in domains.task("pointmaze-large-navigate-singletask-task3-v0").goals] == ["task 3"]
 
 
-def test_the_sets_are_as_many_as_ogbench_publishes(ogbench, monkeypatch):
+def test_the_sets_are_as_many_as_ogbench_publishes(ogbench):
     """Its README counts 410 tasks, five to a set, with a twin in pixels wherever a world has one."""
-
-    def reached(world):
-        raise LookupError
-
-    monkeypatch.setattr(ogbench_tasks, "_make", reached)
-    monkeypatch.setattr(ogbench_tasks, "_idle", {})
     worlds = [name.removesuffix("-v0") for name, spec in gym.registry.items() if "ogbench" in str(spec.entry_point)]
     worlds = [world for world in worlds if not re.search("visual|singletask|powder|online", world)]
     accepted = []
     for world, kind in itertools.product(worlds, ["navigate", "stitch", "explore", "play", "noisy"]):
-        with pytest.raises((LookupError, ValueError)) as outcome:
-            ogbench_tasks.task(f"{world}-{kind}")
-        accepted += [world] * (outcome.type is LookupError)
+        with suppress(Refusal):
+            ogbench_tasks.check_published(f"{world}-{kind}")
+            accepted += [world] * bool(ogbench_tasks.NAME.fullmatch(f"{world}-{kind}"))
     assert 5 * sum(1 + (f"visual-{world}-v0" in gym.registry) for world in accepted) == 410
 
 
@@ -111,12 +108,12 @@ def test_the_sets_are_as_many_as_ogbench_publishes(ogbench, monkeypatch):
         ("pointmaze-medium-explore", "it has pointmaze-medium-navigate, pointmaze-medium-stitch"),
         ("antmaze-giant-explore-v0", "no set antmaze-giant-explore"),
         ("cube-single-stitch-singletask-v0", "no set cube-single-stitch"),
-        ("cube-octuple-play", "no set of cube-octuple"),
-        ("puzzle-5x5-play", "no set of puzzle-5x5; it has sets of puzzle-3x3"),
+        ("cube-octuple-play", "no set cube-octuple-play"),
+        ("puzzle-5x5-play", "no environment puzzle-5x5"),
         ("scene-play-singletask-oraclerep-v0", "unknown --env"),
     ],
 )
-def test_a_set_that_does_not_exist_is_refused(cli, name, cause):
+def test_a_set_that_does_not_exist_is_refused(ogbench, cli, name, cause):
     cli("--env", name, fails=cause)
 
 
@@ -130,7 +127,7 @@ def test_an_oraclerep_name_has_ogbenchs_own_goals_and_file(ogbench, monkeypatch)
     with pytest.raises(FileNotFoundError):
         ogbench.make_env_and_datasets(name, dataset_only=True)
     task = domains.task(name)
-    assert [task.ogbench] == [f"{file}.npz" for file in asked] and len(task.goals) == 5
+    assert [task.published.name] == [f"{file}.npz" for file in asked] and len(task.goals) == 5
     theirs = ogbench.make_env_and_datasets(name, env_only=True, add_noise_to_goal=False)
     for number, goal in enumerate(task.goals, 1):
         state, info = theirs.reset(options={"task_id": number})

@@ -98,14 +98,13 @@ def test_a_full_disk_or_a_nan_leaves_the_last_good_checkpoint(cli, monkeypatch, 
     assert DiSPO.load("runs/own").step == 5 and not list(Path("runs/own").glob(".partial*"))
 
 
-def test_a_lower_lr_after_a_divergence_is_accepted_and_the_failed_run_is_kept(cli, monkeypatch):
+def test_the_advice_after_a_divergence_works_and_the_failed_run_is_kept(cli, monkeypatch):
     update = DiSPO.update
     with monkeypatch.context() as diverging:
         diverging.setattr(DiSPO, "update", lambda x, s, a, *y: update(x, s, a * (np.nan if x.step == 7 else 1), *y))
-        cli(*COMMAND, "lr=0.1", "--out", "run", fails="lower lr")
-    cli(*COMMAND, "lr=0.001", "--out", "run")
-    assert (DiSPO.load("run").step, DiSPO.load("run/failed-1").step) == (20, 5)
-    cli(*COMMAND, "lr=0.002", "--out", "run", fails="holds another run")
+        cli(*COMMAND, "lr=0.1", "--out", "run", fails="lower lr. To change a setting, give another --out")
+    cli(*COMMAND, "lr=0.001", "--out", "other")
+    assert (DiSPO.load("other").step, DiSPO.load("run").step) == (20, 5)
     cli(*COMMAND, "lr=1e12", "--out", "early", fails="lower lr")  # before any checkpoint
     cli(*COMMAND, "--out", "early")
 

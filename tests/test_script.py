@@ -65,7 +65,7 @@ def test_what_a_run_prints_and_leaves(run):
     assert all(
         word in out for word in ("file ant.npz", "±", "success", "standing still", "593", DiSPO.load(folder).describe())
     )
-    assert {path.name for path in folder.iterdir()} == {
+    assert {path.name for path in folder.glob("[!.]*")} == {
         "checkpoint.npz",
         "config.json",
         "losses.csv",

@@ -16,12 +16,12 @@ import domains
 import transitions
 from dispo_system.checks import Refusal
 from domains import sources
-from domains.task import D4RLFile, StandIn
+from domains.task import Published, StandIn
 
 CONTENT = b"the whole file" * 1000
 TASK = replace(
     domains.task("antmaze-umaze"),
-    d4rl=D4RLFile("folder", "file.hdf5", hashlib.sha256(CONTENT).hexdigest()),
+    published=Published("D4RL", "file.hdf5", "folder", hashlib.sha256(CONTENT).hexdigest()),
     stand_in=StandIn("toy", wander),
 )
 
@@ -50,10 +50,8 @@ def serve(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
 
     def use(*kinds):
-        monkeypatch.setattr(
-            sources, "ADDRESSES", [f"http://127.0.0.1:{server.server_port}/{k}/{{name}}" for k in kinds]
-        )
-        monkeypatch.setattr(sources, "OGBENCH_ADDRESS", sources.ADDRESSES[0])
+        addresses = [f"http://127.0.0.1:{server.server_port}/{kind}/{{name}}" for kind in kinds]
+        monkeypatch.setattr(sources, "ADDRESSES", dict.fromkeys(sources.ADDRESSES, addresses))
         monkeypatch.setattr(sources, "STALL_SECONDS", 0.3 if "stall" in kinds else 30)
         return asked
 
@@ -80,7 +78,7 @@ def test_a_failed_download_leaves_nothing_and_never_falls_back(serve, kind):
 
 
 def test_an_ogbench_file_is_kept_only_if_it_reads(serve):
-    task = replace(TASK, d4rl=None, ogbench="maze-v0.npz")
+    task = replace(TASK, published=Published("OGBench", "maze-v0.npz"))
     serve("good")
     with pytest.raises(Refusal, match="by hand"):
         sources.find(task, download=True)
