@@ -6,7 +6,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import domains
 import train_d4rl
@@ -16,8 +15,9 @@ from dispo_runs import plots
 from domains import antmaze, registered
 
 ROOT = Path(__file__).parents[1]
-TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, components=4, backup_steps=2)
+TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, components=4, backup_steps=2, landmarks=100)
 TINY_FLAGS = ["--steps", "20", "--set", "width=32", "batch=64", "refresh=5", "backup_steps=2", "particles=4"]
+TINY_FLAGS += ["landmarks=100"]
 QUICK_FLAGS = [*TINY_FLAGS, "feature_kind=fourier", "features=8"]  # slow features take a second to find
 
 
@@ -34,21 +34,6 @@ def isolated(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
-
-
-class Elsewhere(TorchDispatchMode):
-    """Make the meta device stand in for a GPU: invent the values it lacks, and refuse any mix with CPU tensors."""
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        tensors = [x for x in torch.utils._pytree.tree_leaves(args) if isinstance(x, torch.Tensor)]
-        name, kwargs = op.__name__.split(".")[0], kwargs or {}
-        if any(x.is_meta for x in tensors):
-            if name == "_local_scalar_dense":
-                return True if args[0].dtype == torch.bool else 0.5
-            if name == "_to_copy" and kwargs.get("device") == torch.device("cpu"):
-                return torch.rand(args[0].shape).to(kwargs.get("dtype") or args[0].dtype)
-            assert name in ("copy_", "index") or all(x.is_meta or x.ndim == 0 for x in tensors), f"{name} mixes devices"
-        return op(*args, **kwargs)
 
 
 def slow(*values):

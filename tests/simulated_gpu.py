@@ -72,6 +72,8 @@ def simulated_gpu():
     with (
         mock.patch("torch.__future__._swap_module_params_on_conversion", True),  # `to` keeps each parameter, as on CUDA
         mock.patch("torch.optim.adam._device_dtype_check_for_fused"),
+        mock.patch("torch.get_device_module"),  # it draws from the CPU's generator, and has none of its own to seed
+        mock.patch("torch.Generator"),
         _FromPython(),
         _Operators(),
     ):

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from conftest import slow
 
 from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linear_schedule
 
@@ -30,7 +31,7 @@ def draw(net, steps=200, **options):
     return Diffusion(net, net.alpha_bar, "noise").sample(NO_CONDITION, steps, n=10_000, **options)[:, 0]
 
 
-@pytest.mark.parametrize("ddpm", [False, True])
+@pytest.mark.parametrize("ddpm", [False, *slow(True)])
 def test_samplers_recover_a_mixture_from_its_score(ddpm):
     x = draw(Mixture([0.3, 0.7], [-2.0, 1.5], 0.4), 500, ddpm=ddpm)
     assert (x < -0.25).float().mean() == pytest.approx(0.3, abs=0.015)
@@ -59,8 +60,8 @@ def test_every_step_agrees_with_diffusers(schedule, predict, their_name, schedul
         torch.testing.assert_close(ours, theirs.step(output, t.item(), x).prev_sample, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.parametrize("ddpm", [False, True])
-@pytest.mark.parametrize("schedule", SCHEDULES.values())
+@pytest.mark.parametrize("ddpm", [False, *slow(True)])
+@pytest.mark.parametrize("schedule", [*slow(linear_schedule), cosine_schedule])
 @pytest.mark.parametrize(("weights", "means", "std"), [([1.0], [0.5], 1.2), ([0.7, 0.3], [-2.0, 1.5], 0.4)])
 def test_guided_samples_are_the_exactly_tilted_distribution(weights, means, std, schedule, ddpm):
     """Times exp(g x), each part N(m, s²) becomes N(m + g s², s²), and its weight grows by exp(g m)."""
@@ -72,7 +73,9 @@ def test_guided_samples_are_the_exactly_tilted_distribution(weights, means, std,
     assert (exact - torch.linspace(0, 1, len(x))).abs().max() < 0.02  # the Kolmogorov-Smirnov distance
 
 
-@pytest.mark.parametrize("make", [lambda: MLP(1, 1, 64), lambda: GatedMLP(1, 1, 64), lambda: FiLMUNet(1, 1, (32, 64))])
+@pytest.mark.parametrize(
+    "make", [lambda: MLP(1, 1, 64), lambda: GatedMLP(1, 1, 64), *slow(lambda: FiLMUNet(1, 1, (32, 64)))]
+)
 def test_a_denoiser_learns_two_modes_that_depend_on_the_condition(make):
     model = Diffusion(make(), cosine_schedule())
     optimizer = torch.optim.Adam(model.parameters(), 3e-3)

@@ -1,8 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
-from features import FourierFeatures, NetworkFeatures, PoorFitWarning, regress
+import transitions
+from dispo_recipe.slow_features import SlowFeatures, controlled
+from features import FourierFeatures, NetworkFeatures, PoorFitWarning, WithEnds, fingerprints, is_among, regress
 
 
 def test_a_linear_reward_is_recovered_exactly():
@@ -42,12 +46,6 @@ def test_rewards_in_any_form(form):
     np.testing.assert_allclose(regress(phi, form(phi.numpy() @ [1.0, 2, 3])).w, [1, 2, 3], atol=1e-5)
 
 
-@pytest.mark.parametrize(("r", "cause"), [(np.ones(9), "constant"), (np.ones((9, 2)), "shape"), ([np.nan] * 9, "NaN")])
-def test_bad_rewards_name_their_cause(r, cause):
-    with pytest.raises(ValueError, match=cause):
-        regress(torch.randn(9, 3), r)
-
-
 def test_the_penalty_keeps_collinear_features_from_magnifying_errors():
     s = torch.rand(5000, 2)
     phi = FourierFeatures(s, 16, 0, length_scale=2)(s).double()
@@ -62,3 +60,96 @@ def test_the_penalty_keeps_collinear_features_from_magnifying_errors():
 def test_features_that_are_not_collinear_get_no_penalty():
     phi = torch.randn(500, 3).double()
     np.testing.assert_allclose(regress(phi, phi.numpy() @ [1.0, 2, 3], ridge=None).w, [1, 2, 3], atol=1e-6)
+
+
+def test_a_sparse_reward_need_only_be_found_and_one_that_is_not_warns():
+    s = torch.rand(2000, 1)
+    phi = torch.cat([torch.ones_like(s), s], 1)
+    with warnings.catch_warnings(action="error"):
+        assert regress(phi, s > 0.95).r2 < 0.3
+    with pytest.warns(PoorFitWarning, match="cannot tell"):
+        regress(phi, torch.rand(2000) > 0.95)
+
+
+# Terminal states
+
+
+def test_only_exact_copies_share_a_fingerprint():
+    s = torch.randn(1000, 3)
+    nudged = s.clone()
+    nudged[:, 1] = s[:, 1].nextafter(torch.tensor(9.0))
+    grid = torch.cartesian_prod(*[torch.arange(-10.0, 11)] * 3)  # whole numbers differ in only a few bits
+    for different in (torch.cat([s, nudged, s.flip(1), -s]), grid):
+        assert len(fingerprints(different).unique()) == len(different)
+    assert torch.equal(fingerprints(s.double()), fingerprints(s.T.contiguous().T))
+    assert fingerprints(torch.tensor([[0.0, 1]])) == fingerprints(torch.tensor([[-0.0, 1]]))
+
+
+@pytest.mark.parametrize("count", [0, 1, 40, 100])
+def test_known_states_are_told_from_the_others(count):
+    s = torch.randn(100, 2)
+    assert torch.equal(is_among(s, fingerprints(s[:count]).unique()), torch.arange(100) < count)
+
+
+def test_a_prize_for_ending_is_fitted_exactly_and_does_not_spread_to_the_states_nearby():
+    s = torch.linspace(0, 1, 501)[:, None]
+    smooth = FourierFeatures(s, 0, 2)
+    phi = WithEnds(smooth, fingerprints(s[-20:]).unique())(s)
+    first, second = phi.chunk(2, 1)
+    assert torch.equal(first, smooth(s)) and torch.equal(second[-20:], first[-20:]) and not second[:-20].any()
+    r = 100 * (np.arange(501) > 480) - s[:, 0].numpy()
+    np.testing.assert_allclose(phi.numpy() @ regress(phi, r).w, r, atol=0.05)
+
+
+# Slow features
+
+
+@pytest.fixture(scope="module")
+def clutter():
+    """The first five columns answer to the actions, and the others do not."""
+    rng = np.random.default_rng(0)
+    E, T = 200, 100
+    a = rng.uniform(-1, 1, (E, T, 2))
+    x, speed, height, key = rng.uniform(-1, 1, E), np.zeros(E), np.zeros(E), np.zeros(E)
+    moved = [(x, speed, 0 * x, height, key)]
+    for push, lift in a.T.swapaxes(0, 1):
+        far = moved[-1][2] + speed  # two links away from the action
+        x, speed, height = (x + 0.15 * push).clip(-1, 1), 0.9 * speed + lift, (height + lift) / 2
+        key = np.maximum(key, x > 0.8)
+        moved.append((x, speed, far, height, key))
+    noise = rng.normal(size=(E, T + 1, 2))
+    clock = np.arange(T + 1) + np.zeros((E, 1))
+    rate = rng.normal(size=(E, 1))
+    idle = [noise[..., 0], noise[..., 1].cumsum(1), clock, rate * clock, rate + 0 * clock, 0 * clock]
+    return np.concatenate([np.array(moved).transpose(2, 0, 1), np.stack(idle, -1)], -1), a
+
+
+@pytest.mark.parametrize("mixed_up", [False, True])
+def test_a_key_counts_as_controlled_and_noise_walks_clocks_drifts_and_constants_do_not(clutter, mixed_up):
+    s, a = clutter
+    order = np.random.default_rng(0).permutation(11) if mixed_up else np.arange(11)
+    units = 10.0 ** np.arange(-5, 6) if mixed_up else 1
+    data = transitions.from_arrays(s[..., order] * units, a)
+    assert sorted(order[controlled(data, torch.arange(len(data)))]) == [0, 1, 2, 3, 4]
+
+
+def test_where_no_column_answers_to_the_actions_all_are_kept(clutter):
+    s, a = clutter
+    data = transitions.from_arrays(s[..., 5:7], a)
+    assert controlled(data, torch.arange(len(data))).all()
+
+
+def test_slow_features_bend_round_a_wall():
+    """A hairpin, walked to and fro. Its two ends are close in the plane, and as far apart as can be by foot."""
+    rng = np.random.default_rng(0)
+    along = rng.uniform(0, 2, (200, 1)) + rng.choice([-0.01, 0.01], (200, 1)) * np.arange(51)
+    along = 1 - np.abs(along % 2 - 1)
+
+    def place(t):
+        return np.stack([np.sin(np.pi * t), 0.2 * np.tanh(10 * (t - 0.5))], -1)
+
+    data = transitions.from_arrays(place(along), np.diff(along))
+    slow = SlowFeatures(torch.tensor(data.observations), 4)
+    slow.find(data, (), 1.0)
+    steps = slow.modes(torch.tensor(place(np.linspace(0.05, 0.95, 7))).float())[:, 0].diff()
+    assert (steps > 0).all() or (steps < 0).all()

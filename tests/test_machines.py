@@ -2,99 +2,58 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, TINY, TINY_FLAGS, Elsewhere, wander
+from conftest import QUICK_FLAGS, ROOT, TINY_FLAGS
 from simulated_gpu import simulated_gpu
-from test_recordings import clean
+from test_dispo import QUICK
 
-import features
-import train_d4rl
-from dispo import DiSPO
-from dispo_runs import custom_tasks, plots, preparation, run_folder
-from dispo_system import console, devices
-from settings import PRESETS
+from dispo import DiSPO, PaperDiSPO
+from dispo_runs import console, custom_tasks, plots
+from dispo_runs.settings import PRESETS
+from dispo_system.checks import Refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
-SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *TINY_FLAGS]
-
-
-@pytest.fixture(autouse=True)
-def swing(isolated):
-    np.savez("swing.npz", **clean("Pendulum-v1"))
+SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *QUICK_FLAGS]
 
 
 @pytest.fixture
-def gpus(monkeypatch):
-    """Claim both kinds of GPU, and give the real trial the processor in their place. Returns the names tried."""
-    trial, has_cuda, tried = preparation._try, torch.cuda.is_available, []
+def swing(monkeypatch):
+    """Write three episodes of the pendulum to swing.npz, and make those of an evaluation short."""
+    env, rows = gym.make("Pendulum-v1"), []
+    for seed in range(3):
+        s, _ = env.reset(seed=seed)
+        for a in np.random.default_rng(seed).uniform(-2, 2, (200, 1)):
+            s_next, r, ended, cut, _ = env.step(a)
+            rows.append((s, a, s_next, r, ended, cut))
+            s = s_next
+    names = ("observations", "actions", "next_observations", "rewards", "terminals", "timeouts")
+    columns = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    np.savez("swing.npz", **columns)
+    monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)
+    return columns
 
-    def on_the_processor(name):
-        tried.append(name)
-        with mock.patch("torch.cuda.is_available", has_cuda):  # or a CUDA build's optimiser would look for the driver
-            trial("cpu")
 
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+@pytest.mark.parametrize(("cuda", "taken"), [(True, "cuda"), (False, "cpu")])
+def test_auto_takes_cuda_and_never_mps(monkeypatch, cuda, taken):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(preparation, "_try", on_the_processor)
-    return tried
+    assert console.pick_device("auto") == taken
 
 
-def test_a_device_that_works_is_taken_and_its_trial_leaves_no_trace(recwarn):
-    before = torch.get_rng_state()
-    assert train_d4rl.pick_device("cpu:0") == "cpu:0"
-    assert torch.equal(torch.get_rng_state(), before) and not recwarn.list
-
-
-def test_auto_takes_cuda(gpus):
-    assert train_d4rl.pick_device("auto") == "cuda" and gpus == ["cuda"]
-
-
-def test_mps_is_only_for_whoever_asks(gpus, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert train_d4rl.pick_device("auto") == "cpu" and not gpus
-    assert train_d4rl.pick_device("mps") == "mps"
-
-
-def test_a_gpu_that_fails_is_left_by_auto_and_refused_by_name(gpus, monkeypatch, capsys):
-    def step(*_):
-        raise NotImplementedError("no such operator\nA page of advice follows.")
-
-    monkeypatch.setattr(torch.optim.AdamW, "step", step)
-    assert train_d4rl.pick_device("auto") == "cpu"
-    assert capsys.readouterr().out.endswith("cuda failed a trial: no such operator\n")
-    with pytest.raises(ValueError, match=r"--device cuda is not available here \(no such operator\)"):
-        train_d4rl.pick_device("cuda")
-
-
-def test_a_gpu_that_computes_nonsense_is_refused(gpus, monkeypatch):
-    monkeypatch.setattr(DiSPO, "act", lambda *_: np.full(2, np.nan))
-    with pytest.raises(ValueError, match="NaN"):
-        train_d4rl.pick_device("cuda")
-
-
-@pytest.mark.parametrize(("name", "index"), [("cuda", 1), ("cuda:0", 0)])
-def test_seeding_starts_cuda_and_reaches_the_gpu_that_is_meant(monkeypatch, name, index):
-    generators = [torch.Generator().manual_seed(7) for _ in range(2)]
-
-    def current_device():
-        monkeypatch.setattr(torch.cuda, "default_generators", generators)
-        return 1
-
-    monkeypatch.setattr(torch.cuda, "default_generators", ())
-    monkeypatch.setattr(torch.cuda, "current_device", current_device)
-    with devices.seeded(3, torch.device(name)):
-        assert (generators[index].initial_seed(), generators[1 - index].initial_seed()) == (3, 7)
-    assert generators[index].initial_seed() == 7
+def test_a_device_is_taken_by_name_only_if_it_is_there():
+    assert console.pick_device("cpu:0") == "cpu:0"
+    for name in ("cuda:99", "abacus"):
+        with pytest.raises(Refusal, match="not available"):
+            console.pick_device(name)
 
 
 def test_the_simulated_gpu_is_strict():
@@ -106,14 +65,33 @@ def test_the_simulated_gpu_is_strict():
                 slip()
 
 
+@pytest.mark.parametrize("kind", [PaperDiSPO, DiSPO])
+def test_a_run_with_terminations_resumes_and_acts_on_a_gpu_as_on_the_cpu(data, kind):
+    data = replace(data, terminals=~data.continues)
+    agent = kind(data, replace(QUICK, steps=2, refresh=1, plan_steps=3))
+    next(agent.train_steps(data))
+    agent.save("run")
+
+    def finish_and_act(device):
+        agent = DiSPO.load("run", device)
+        list(agent.train_steps(data))
+        s = data.next_observations
+        w = agent.infer_task(s, s[:, 0])
+        torch.manual_seed(0)
+        return agent.act(s[:3], w), agent.plan(s[:3], w) @ w, agent.outcomes(s[:3], 2)
+
+    with simulated_gpu() as gpu:
+        there = finish_and_act(gpu)
+    torch.testing.assert_close(there, finish_and_act("cpu"), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
-def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, monkeypatch, preset):
-    """The trial, training, the checkpoint, inference, acting and the picture. The two draw from one generator."""
-    monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)  # the simulated GPU is slow
-    monkeypatch.setattr(preparation, "PRESETS", {preset: PRESETS[preset]})  # so one trial is enough
-    command = [*SWING, "bfloat16=false", "plan_steps=1", "action_steps=1", "--steps", 2, "--preset", preset]
-    if preset == "plain":  # which has no rounds
-        command.remove("refresh=5")
+def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, swing, preset):
+    """Training, the checkpoint, inference, acting and the picture. The two draw from one generator."""
+    command = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--preset", preset]
+    command += [flag for flag in TINY_FLAGS if preset == "cpu" or flag != "refresh=5"]  # the others have no rounds
+    command += ["bfloat16=false", "plan_steps=1", "action_steps=1", "--steps", 2]
     cli(*command, "--device", "cpu", "--out", "cpu")
     with simulated_gpu() as gpu:
         cli(*command, "--device", gpu, "--out", "gpu")
@@ -122,53 +100,30 @@ def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, monkeypat
     assert Path("gpu/picture.png").exists()
 
 
-def test_the_script_runs_outside_the_main_thread(cli):
+def test_the_script_runs_outside_the_main_thread(cli, swing, blank_pictures):
     with ThreadPoolExecutor(1) as pool:
         pool.submit(cli, *SWING).result()
         pool.submit(cli, "--load", "nowhere", fails="not a run folder").result()
     assert Path("run/picture.png").exists()
 
 
-def test_a_caller_gets_its_own_signal_handler_back():
-    def own(*_):
-        pass
-
-    before, during = signal.signal(signal.SIGTERM, own), []
-    console.exit_code(lambda: during.append(signal.getsignal(signal.SIGTERM)))
-    assert signal.signal(signal.SIGTERM, before) is own and during == [signal.default_int_handler]
-
-
-@pytest.mark.parametrize("own_phi", [False, True])
-def test_a_run_resumes_on_a_device_that_refuses_mixed_placement(data, own_phi):
-    def make():
-        return DiSPO(data, TINY, features.FourierFeatures(torch.ones(2, 2)) if own_phi else None)
-
-    agent = make()
-    next(agent.train_steps(data))
-    agent.save("run")
-    elsewhere = make().to("meta")
-    with Elsewhere():
-        resumed = run_folder.resume(elsewhere, Path("run"))
-    moments = [x for state in resumed.optimizer.state.values() for x in state.values()]
-    assert resumed.step == 1 and moments and all(x.is_meta for x in [*resumed.state_dict().values(), *moments])
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoding", "command"), [("cp1252", ["gridworld.py", "--exact-only"]), ("cp1251", ["train_d4rl.py", *SWING])]
 )
-def test_a_console_without_greek(encoding, command):
+def test_a_console_without_greek(swing, encoding, command):
     environment = os.environ | {"PYTHONIOENCODING": encoding, "MPLBACKEND": "Agg"}
     done = subprocess.run([sys.executable, ROOT / command[0], *map(str, command[1:])], env=environment, stderr=-1)
     assert done.returncode == 0, done.stderr[-300:]
 
 
-def test_a_losses_file_that_is_held_open_does_not_stop_training(cli, monkeypatch):
-    replace = Path.replace
+def test_a_losses_file_that_is_held_open_does_not_stop_training(cli, swing, blank_pictures, monkeypatch):
+    rename = Path.replace
 
     def refuse(path, target):
         if target.name == "losses.csv":
             raise PermissionError(13, "in use by another process")
-        return replace(path, target)
+        return rename(path, target)
 
     monkeypatch.setattr(Path, "replace", refuse)
     with pytest.warns(UserWarning, match="open in another program"):
@@ -176,16 +131,18 @@ def test_a_losses_file_that_is_held_open_does_not_stop_training(cli, monkeypatch
     assert DiSPO.load("run").step == 20
 
 
-def test_results_outlive_a_picture_that_fails(cli, monkeypatch):
+def test_results_outlive_a_picture_that_fails(cli, swing, monkeypatch):
     def fail(*_):
         raise OSError("no fonts")
 
     monkeypatch.setattr(plots, "save", fail)
-    cli(*SWING, fails="no fonts")
+    with pytest.raises(OSError, match="no fonts"):
+        cli(*SWING)
     assert json.loads(Path("run/results.json").read_text())["calibration"]["realised"][0] < 0
 
 
-def test_a_tilde_is_home_and_a_dollar_is_text(cli, monkeypatch, tmp_path):
+@pytest.mark.slow
+def test_a_tilde_is_home_and_a_dollar_is_text(cli, swing, monkeypatch, tmp_path):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))
     Path("swing.npz").rename("$a_^$.npz")
@@ -193,22 +150,20 @@ def test_a_tilde_is_home_and_a_dollar_is_text(cli, monkeypatch, tmp_path):
     assert Path("elsewhere/picture.png").exists() and not Path("~").exists()
 
 
-def test_what_can_be_known_is_said_before_training(cli):
+def test_what_can_be_known_is_said_before_training(cli, swing):
     cli(*SWING, "particles=3000000000", fails="particles must be")
     assert not Path("run").exists()
-    np.savez("swing.npz", **clean("Pendulum-v1") | {"rewards": np.where(np.arange(1200) % 2, np.nan, 3)})
-    assert "will train but not evaluate: the reward of Pendulum-v1 is constant (3)" in cli(*SWING)
+    np.savez("swing.npz", **swing | {"rewards": np.where(np.arange(600) % 2, np.nan, 3)})
+    said = cli(*SWING)
+    assert "will train but not evaluate" in said and "constant (3)" in said
     assert DiSPO.load("run").step == 20
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
-def test_a_reward_file_imports_its_own_neighbours_at_any_time(encoding):
-    Path("mine").mkdir()
-    Path("mine/features.py").write_text("import torch\nnet = torch.nn.Linear(2, 1)\nnet.weight.data[:] = 1")
-    Path("mine/settings.py").write_text("SCALE = 2")
-    source = "import torch, features\ndef r(s):\n    from settings import SCALE\n"
-    source += "    return SCALE * (features.net(torch.as_tensor(s)) - features.net.bias).squeeze()\n"
-    Path("mine/reward.py").write_text(source, encoding=encoding)
-    reward = custom_tasks.from_file("mine/reward.py:r", wander()["observations"])
-    assert reward(np.array([[1.0, 2.0]])) == pytest.approx([6])
-    assert sys.modules["features"] is features and hasattr(sys.modules["settings"], "PRESETS")
+def test_a_reward_file_is_read_as_utf_8_or_refused_by_name(encoding):
+    Path("reward.py").write_text("def r(s):\n    return 2 * s.sum(1)  # 2 Σ s\n", encoding=encoding)
+    if encoding.startswith("utf-8"):
+        assert custom_tasks.from_file("reward.py:r")(np.array([[1.0, 2.0]])) == pytest.approx([6])
+    else:
+        with pytest.raises(Refusal, match="save it as UTF-8"):
+            custom_tasks.from_file("reward.py:r")

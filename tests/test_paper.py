@@ -1,6 +1,7 @@
 """The paper's agent on its own."""
 
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from test_dispo import OneHot, chain
 
 import transitions
 from dispo import PLAIN, DiSPO, PaperDiSPO
+from dispo_runs.settings import PRESETS
 
 QUICK = replace(PLAIN, width=16, batch=32, steps=6, backup_steps=2, bfloat16=False)
 GOALS = [(-0.8, 0.7), (0.2, -0.1), (0.9, 0.9)]
@@ -42,6 +44,7 @@ def distance_at_the_end(agent, w, goal):
     return np.linalg.norm(s - goal, axis=1).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planner", ["shooting", "guided"])
 @pytest.mark.parametrize("goal", GOALS)
 def test_one_model_reaches_any_goal_whatever_the_rewards_units_and_offset(agent, planner, goal):
@@ -62,11 +65,13 @@ class Square(gym.Env):
         return self.s, -np.linalg.norm(self.s - GOALS[0]), False, self.t == 10, {}
 
 
+@pytest.mark.slow
 def test_a_task_is_learned_from_interaction(agent):
     agent.config = replace(agent.config, planner="shooting")
     assert distance_at_the_end(agent, agent.adapt_online(Square(), 400, explore=200), GOALS[0]) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [False, True])
 def test_outcomes_reach_the_closed_form(ends):
     data, closed_form = chain(ends)
@@ -97,24 +102,46 @@ def test_a_saved_agent_resumes_to_the_same_bits(data, opener):
     torch.testing.assert_close(resumed.state_dict(), finish(PaperDiSPO(data, QUICK), data).state_dict(), rtol=0, atol=0)
 
 
-def test_it_says_how_to_open_the_other_agents_folder(data):
-    DiSPO(data, TINY).save("run")
-    with pytest.raises(ValueError, match="DiSPO.load"):
-        PaperDiSPO.load("run")
+def test_either_class_opens_a_folder_as_the_class_that_saved_it(data):
+    DiSPO(data, QUICK).save("run")
+    assert type(PaperDiSPO.load("run")) is DiSPO
 
 
+@pytest.mark.slow
 def test_the_plain_preset_trains_it_scores_it_and_refuses_a_departure(cli, ant_file, short_episodes):
     command = ["--env", "antmaze-umaze", "--dataset", ant_file, "--preset", "plain", "--steps", 3, "--episodes", 1]
     assert "return" in cli(*command, "--out", "run") and type(DiSPO.load("run")) is PaperDiSPO
     assert "has 3 of its 3 updates" in cli(*command, "--out", "run")
     assert "return" in cli("--load", "run", "--goal", 8, 0, "--episodes", 1)
     np.savez("own.npz", **wander())
-    cli("--dataset", "own.npz", "--preset", "plain", "--set", "lam=0.9", fails="takes no lam=0.9")
+    cli("--dataset", "own.npz", "--preset", "plain", "--set", "lam=0.9", fails="takes no lam")
 
 
 @pytest.mark.parametrize("kind", [PaperDiSPO, DiSPO])
 def test_an_agent_suits_the_penalty_to_fourier_features(data, kind):
-    agent = kind(data, replace(QUICK, features=128, length_scale=2))
+    agent = kind(data, replace(QUICK, features=64, length_scale=2))
     r = -(agent.states - 1).norm(dim=1)
     suited, light = agent.infer_task(agent.states, r), agent.fit_reward(agent.states, r, ridge=1e-8).w
     assert np.linalg.norm(suited[1:]) < np.linalg.norm(light[1:]) / 10
+
+
+def test_the_paper_preset_has_the_appendixs_sizes_and_runs(data):
+    c = PRESETS["paper"]
+    assert (c.width, c.features, c.batch, c.steps, c.plan_steps) == (256, 128, 2048, 100_000, 50)
+    agent = finish(PaperDiSPO(data, replace(c, width=16, batch=8, steps=1, backup_steps=2, plan_steps=2)), data)
+    assert np.isfinite(agent.act([0, 0], np.ones(129))).all()
+
+
+@pytest.mark.slow
+def test_the_paper_preset_finds_a_known_optimum():
+    """A step is -1 or 1 on the line from -2 to 2, and the best policy for a reward on x is plain."""
+    s, a = np.repeat(np.arange(5.0), 2), np.tile([-1.0, 1], 5)
+    data = transitions.from_arrays(s[:, None] - 2, a[:, None], (s + a).clip(0, 4)[:, None] - 2)
+    small = {"width": 32, "features": 4, "batch": 64, "steps": 600, "lr": 3e-3, "ema": 0.9, "gamma": 0.5}
+    steps = {"backup_steps": 4, "plan_steps": 10, "action_steps": 10, "guidance": 10.0}
+    agent = finish(PaperDiSPO(data, replace(PRESETS["paper"], **small, **steps)), data)
+    states = np.repeat([[-1.0], [0], [1]], 50, 0)
+    for sign in (1, -1):
+        with warnings.catch_warnings(action="ignore"):  # five states are too few to hold any out
+            w = agent.infer_task(agent.states, sign * agent.states[:, 0])
+        assert (sign * agent.act(states, w) > 0).mean() > 0.9

@@ -3,7 +3,6 @@ import torch
 
 from diffusion import Diffusion, cosine_schedule
 from dispo_recipe.pruning import best_sample
-from dispo_system.threads import one_thread_each
 
 WIDE = torch.tensor([[-99.0], [99.0]])
 G = torch.tensor([1.0, -2.0, 0.5])
@@ -28,8 +27,7 @@ def test_it_finds_the_sample_that_shooting_finds(B, n, steps):
     torch.manual_seed(0)
     every = model.sample(c, steps, n=n).view(B, n, 3)
     torch.manual_seed(0)
-    with one_thread_each():
-        best = best_sample(model, c, G, steps, n, WIDE)
+    best = best_sample(model, c, G, steps, n, WIDE)
     torch.testing.assert_close(best @ G, (every @ G).amax(1), atol=2e-3, rtol=0)
 
 

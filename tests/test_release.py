@@ -1,85 +1,169 @@
-"""What was released keeps working: its names, its run folders, and the shape of the project."""
+"""Stored runs of every format keep working, and the project keeps its shape.
+
+`python -m tests.test_release` stores a fixture of today's format. One whose format was released is never made again.
+"""
 
 import ast
-import importlib
 import json
 import os
-import shutil
 import subprocess
 import sys
-import zipfile
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
-import interface
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, wander
 
-import domains
 import transitions
-from dispo import DiSPO
-from dispo_runs import format1, run_folder
-from domains.task import StandIn
+from dispo import Config, DiSPO
+from dispo_system.checkpoints import CHECKPOINT, FORMAT
 
-RELEASES = [json.loads(path.read_text()) for path in sorted((ROOT / "tests/fixtures").glob("released*.json"))]
-RELEASED = [entry for release in RELEASES for entry in release.items()]
-FORWARDERS = {path.stem for path in (ROOT / "compat").glob("*.py")}
-SETTINGS = json.loads((ROOT / "tests/fixtures/format-1-settings.json").read_text())  # as the release stored them
-HALF_TRAINED = ROOT / "tests/fixtures/format-1-run"
-ITS_COMMAND = ["--dataset", "own.npz", "--device", "cpu", "--steps", 20, "--set", "width=16", "batch=32", "refresh=5"]
-ITS_COMMAND += ["backup_steps=2", "features=16", "components=4", "bfloat16=false"]
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
+STORED = sorted(path.name for path in FIXTURES.glob("format-*"))
+DROPPED = ("reach", "aimless", "refit", "advantage.covariance", "usual_action.weight", "usual_action.bias")
 
 
-@pytest.mark.parametrize(("module", "names"), RELEASED, ids=[module for module, _ in RELEASED])
-def test_every_released_name_takes_its_released_arguments(module, names):
-    importlib.import_module(module)
-    for name, released in names.items():
-        thing = importlib.import_module(module)
-        for part in name.split("."):
-            thing = getattr(thing, part)
-        if released is not None:
-            old, new = released.split(), interface.parameters(thing)
-            assert len(new) >= len(old) and all(b in (a, a + "=") for a, b in zip(old, new, strict=False)), name
-            assert all(added.endswith("=") for added in new[len(old) :]), name
+def opened(name):
+    """Return the agent, and what the version that stored it computed."""
+    return DiSPO.load(FIXTURES / name), json.loads((FIXTURES / name / "expected.json").read_text())
 
 
-def test_a_moved_name_is_imported_in_every_way_and_a_wrong_one_is_not():
-    program = """
-import transitions.windows, dispo_recipe.backups
-from transitions.survey import controlled
-from transitions import survey
-from features import *
-assert transitions.windows.Windows is dispo_recipe.backups.Windows and survey.controlled is controlled
-assert SlowFeatures and FourierFeatures and not hasattr(survey, "draw_windows")
-"""
-    assert subprocess.run([sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode == 0
+def line(ends=False):
+    """Random steps on the line from -1 to 1. With `ends`, an episode terminates at 1."""
+    rng = np.random.default_rng(0)
+    a = rng.uniform(-1, 1, (30, 60, 1))
+    s = [rng.uniform(-1, 1, (30, 1))]
+    for step in a.swapaxes(0, 1):
+        s.append((s[-1] + 0.1 * step).clip(-1, 1))
+    s = np.stack(s, 1)
+    if not ends:
+        return transitions.from_arrays(s, a)
+    alive = (s[:, :-1, 0] == 1).cumsum(1) == 0
+    return transitions.from_arrays(s[:, :-1][alive], a[alive], s[:, 1:][alive], s[:, 1:][alive] == 1)
 
 
-ORDER = [  # each imports only those before it; the old recipes need more than the old names and formats do
-    "dispo_legacy.names",
-    "dispo_legacy.formats",
-    "dispo_legacy.slope",
-    "dispo_system",
-    "transitions",
-    "pretrained",
-    "domains",
-    "diffusion",
-    "features",
-    "dispo_recipe",
-    "dispo",
-    "settings",
-    "dispo_runs.run_folder",
-    "dispo_legacy.runs",
-    "dispo_runs",
-    "gridworld",
-    "train_d4rl",
-    "experiments",
-    "dispo_legacy.tables",
-    "experiments.run",
-    *FORWARDERS,
-]
+def behaviour(agent):
+    """Return the fitted rewards of a task, and the actions for it, in four states."""
+    w = agent.infer_task(agent.states, agent.states[:, 0])
+    torch.manual_seed(0)
+    return {"rewards": agent.phi(agent.states[:4]).numpy() @ w, "actions": agent.act(agent.states[:4], w)}
+
+
+def moments(agent):
+    """Return the size of Adam's first moment, by the parameter's name."""
+    state = agent.optimizer.state
+    return {name: state[x]["exp_avg"].norm().item() for name, x in agent.named_parameters() if x in state}
+
+
+def at_the_end(agent):
+    """Return the fitted prize for ending, where episodes end and just before."""
+    return agent.phi(torch.tensor([[1.0], [0.999]])).numpy() @ agent.infer_task(agent.states, agent.states[:, 0] == 1)
+
+
+def store():
+    data = line(ends=True)
+    config = Config(features=3, width=8, batch=128, steps=200, refresh=25, lr=6e-3, landmarks=100, bfloat16=False)
+    agent = DiSPO(data, config)
+    next(record for record in agent.train_steps(data) if record.step == 100)
+    folder = FIXTURES / f"format-{FORMAT}"
+    (folder / CHECKPOINT).unlink(missing_ok=True)
+    agent.save(folder)
+    np.savez_compressed(folder / CHECKPOINT, **dict(np.load(folder / CHECKPOINT)))
+    expected = {name: x.round(6).tolist() for name, x in behaviour(as_the_paper_acts(agent)).items()}
+    (folder / "expected.json").write_text(json.dumps(expected | {"moments": moments(agent)}) + "\n")
+
+
+def as_the_paper_acts(agent):
+    """Without looking ahead or the push, an action depends only on what was stored."""
+    agent.config = replace(agent.config, gamma=agent.config.outcome_gamma, push=0)
+    return agent
+
+
+def test_every_format_has_a_fixture():
+    assert {f"format-{version}" for version in range(1, FORMAT + 1)} <= set(STORED)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_run_opens_whole_and_saves_as_one_of_todays(name):
+    agent, _ = opened(name)
+    with np.load(FIXTURES / name / CHECKPOINT) as file:
+        header = json.loads(str(file["header"]))
+        stored = {key: file[key] for key in file.files if key not in ("header", "probes")}
+    adam = [key for key in stored if key.startswith("adam/")]
+    weights = agent.state_dict()
+    for key in stored.keys() - adam:
+        if not key.endswith(DROPPED):
+            np.testing.assert_array_equal(weights[key], stored[key], err_msg=key)
+    assert agent.step == header["step"] and agent.config.outcome_gamma <= header["config"]["gamma"]
+    assert len(agent.optimizer.state) >= len(adam) / 3 - 2  # format 3 had one more layer
+    assert all(state["exp_avg"].shape == x.shape for x, state in agent.optimizer.state.items())
+    agent.save("again")
+    again = DiSPO.load("again")
+    torch.testing.assert_close(again.state_dict(), weights, rtol=0, atol=0)
+    assert again.config == agent.config and moments(again) == moments(agent)
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3"])
+def test_its_features_and_its_readout_compute_what_they_did(name):
+    agent, expected = opened(name)
+    s = agent.states[:2]
+    np.testing.assert_allclose(agent.phi(s), expected["phi"], atol=1e-4)
+    net, cue = agent.readout.net, agent.cue(s, agent.space.mean.expand(2, -1))
+    guess = net(torch.zeros(2, 2), torch.tensor([999]), net.embed(cue))
+    np.testing.assert_allclose(guess, expected["readout"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["format-1-run", "format-2-run", "format-3-pushed"])
+def test_with_no_looking_ahead_and_no_push_it_acts_as_it_did(name):
+    agent, expected = opened(name)
+    found = behaviour(as_the_paper_acts(agent))
+    np.testing.assert_allclose(found["actions"], expected["actions"], atol=1e-3)
+    np.testing.assert_allclose(found["rewards"], expected.get("rewards", agent.states[:4, 0]), atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["format-3-pushed", "format-4"])
+def test_adams_moments_land_on_their_own_parameters(name):
+    agent, expected = opened(name)
+    kept = {key: x for key, x in expected["moments"].items() if not key.endswith(DROPPED)}
+    assert "advantage.head.weight" in kept and moments(agent) == pytest.approx(kept, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_half_trained_run_goes_on_from_where_it_stopped(name, data):
+    agent, _ = opened(name)
+    if agent.states.shape[1] == 1:
+        data = line(ends=name == "format-4")
+    first = agent.step
+    agent.config = replace(agent.config, steps=first + 3, landmarks=100)
+    assert [record.step for record in agent.train_steps(data)] == [first + 1, first + 2, first + 3]
+    assert {state["step"].item() for state in agent.optimizer.state.values()} == {first + 3}
+    assert np.isfinite(behaviour(agent)["actions"]).all()
+
+
+@pytest.mark.parametrize("resumed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_format_3_run_on_random_actions_still_steers(resumed):
+    """The release that stored it took a full step towards the goal from each of these states."""
+    agent, _ = opened("format-3-pushed")
+    if resumed:
+        assert [record.step for record in agent.train_steps(line())] == list(range(201, 401))
+    s = np.r_[np.linspace(-0.9, -0.3, 20), np.linspace(0.6, 0.9, 20)][:, None]
+    w = agent.infer_task(agent.states, -(agent.states[:, 0] - 0.2).abs())
+    assert (agent.act(s, w) * np.sign(0.2 - s)).mean() > 0.9
+
+
+def test_a_format_4_run_acts_as_it_did_and_knows_its_terminal_states():
+    agent, expected = opened("format-4")
+    for name, x in behaviour(as_the_paper_acts(agent)).items():
+        np.testing.assert_allclose(x, expected[name], atol=1e-3)
+    np.testing.assert_allclose(at_the_end(agent), [1, 0], atol=0.01)
+
+
+# The project's shape
+
+ORDER = ["dispo_system.checks", "diffusion", "features", "dispo_system", "dispo_recipe", "dispo", "transitions"]
+ORDER += ["pretrained", "domains", "dispo_runs", "gridworld", "train_d4rl", "experiments"]
 
 
 def rank(name):
@@ -87,101 +171,40 @@ def rank(name):
     return ORDER.index(max(homes, key=len)) if homes else -1
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (start + alias.name for alias in node.names)
+def imports(node):
+    """Yield what a module imports when it runs."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        yield from (start + alias.name for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
 
 
-def test_imports_run_one_way_and_never_through_an_old_name():
-    packages = [path.parent for path in ROOT.glob("*/__init__.py")]
+def test_imports_run_one_way():
+    packages = [ROOT / name for name in ORDER if (ROOT / name).is_dir()]
+    upward = []
     for path in [*ROOT.glob("*.py"), *(path for package in packages for path in package.rglob("*.py"))]:
-        own = rank(".".join(path.relative_to(ROOT).with_suffix("").parts))
-        assert [name for name in imports(path) if rank(name) > own] == [], path
-    five = {"gridworld", "diffusion", "features", "dispo", "train_d4rl"}
-    assert {path.stem for path in ROOT.glob("*.py")} == five | {"settings"}
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        upward += [(module, name) for name in imports(tree) if rank(name) > rank(module)]
+    assert upward == []
+    assert {path.stem for path in ROOT.glob("*.py")} == {"gridworld", "diffusion", "features", "dispo", "train_d4rl"}
 
 
-def test_a_users_own_modules_break_nothing():
-    for name in ("settings", *FORWARDERS):
-        Path(f"{name}.py").write_text("raise ImportError")
-    command = [sys.executable, "-c", "import dispo, diffusion, features, gridworld"]
-    assert subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode == 0
-
-
-def test_a_wheel_holds_every_released_module(tmp_path):
-    builders = pytest.importorskip("hatchling.builders.wheel")
-    (wheel,) = builders.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    zipfile.ZipFile(wheel).extractall("installed")
-    modules = {name for name, _ in RELEASED if not name.startswith("experiments")}
-    program = f"""
-import sys
-sys.path[:] = ["installed", *(path for path in sys.path if path not in {[str(ROOT), str(ROOT / "compat")]})]
-import {", ".join(modules)}
+def test_the_agent_is_at_most_12_files_on_torch_and_numpy_alone():
+    program = """
+import json, sys, numpy, torch
+before = set(sys.modules)
+import dispo
+print(json.dumps({name: getattr(sys.modules[name], "__file__", None) for name in set(sys.modules) - before}))
 """
-    assert subprocess.run([sys.executable, "-I", "-c", program]).returncode == 0
-    assert Path("installed/pretrained/checkpoint.npz").exists() and Path("installed/domains/walker.npz").exists()
+    printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": str(ROOT)})
+    known = {"torch", "numpy", *sys.stdlib_module_names}
+    added = {name: file for name, file in json.loads(printed).items() if name.split(".")[0] not in known}
+    assert [name for name in added if not 0 <= rank(name) <= rank("dispo")] == []
+    assert "dispo" in added and len([file for file in added.values() if file]) <= 12
 
 
-def test_a_format_1_agent_acts_as_it_did():
-    agent = DiSPO.load(HALF_TRAINED)
-    w = agent.infer_task(agent.states, agent.states[:, 0])
-    torch.manual_seed(0)
-    expected = json.loads((HALF_TRAINED / "expected.json").read_text())["actions"]
-    np.testing.assert_allclose(agent.act(agent.states[:4], w), expected, atol=1e-4)
-
-
-@pytest.mark.parametrize("out", [[], ["--out", "runs/own"]])
-def test_a_half_trained_format_1_run_resumes_with_its_own_recipe(cli, out):
-    np.savez("own.npz", **wander())
-    shutil.copytree(HALF_TRAINED, "runs/own")
-    assert "has 10 of its 20 updates" in cli(*ITS_COMMAND, *out)
-    agent = DiSPO.load("runs/own")
-    assert agent.step == 20 and agent.config == DiSPO.load(HALF_TRAINED).config
-    assert "runs/own-2" in cli(*ITS_COMMAND, "--seed", 1) and DiSPO.load("runs/own-2").config.feature_kind == "slow"
-
-
-def test_a_format_1_umaze_run_goes_on_with_its_own_stand_in(cli, ant_file, monkeypatch):
-    old = dict(np.load(ant_file))
-    new = StandIn("new", lambda: {name: x[:300] for name, x in old.items()})
-    monkeypatch.setitem(format1.STAND_INS, "antmaze-umaze", StandIn("antmaze-umaze", lambda: old))
-    monkeypatch.setitem(domains.TASKS, "antmaze-umaze", replace(domains.task("antmaze-umaze"), stand_in=new))
-    data = transitions.load(ant_file)
-    released = SETTINGS["antmaze-umaze"] | {"steps": 2, "seed": 0}
-    run = {"env": "antmaze-umaze", "data": "stand-in antmaze-umaze", "data_hash": data.digest, "transitions": 600}
-    run_folder.claim(None, "antmaze-umaze", run | {"episodes": 0, "settings": released})
-    assert "600 transitions" in cli("--env", "antmaze-umaze", "--steps", 2, "--episodes", 0)
-    assert json.loads(json.dumps(asdict(DiSPO.load("runs/antmaze-umaze").config))).items() >= released.items()
-
-
-@pytest.mark.parametrize("env", SETTINGS)
-def test_format_1_settings_are_those_that_were_released(env):
-    today = json.loads(json.dumps(asdict(format1.config(domains.task(env)))))
-    assert today.items() >= (SETTINGS[env] | {"seed": 0}).items()
-
-
-FORMAT_2_RUN = ROOT / "tests/fixtures/format-2-run"
-FORMAT_2_EXPECTED = json.loads((FORMAT_2_RUN / "expected.json").read_text())  # by 88ff72e, which also finished the run
-
-
-@pytest.mark.parametrize("kind", ["", "sparse_"])
-def test_a_format_2_agent_acts_as_it_did(kind):
-    agent = DiSPO.load(FORMAT_2_RUN)
-    x = agent.states[:, 0]
-    w = agent.infer_task(agent.states, x > x.quantile(0.95) if kind else x)
-    np.testing.assert_allclose(agent.phi(agent.states[:4]).numpy() @ w, FORMAT_2_EXPECTED[f"{kind}rewards"], atol=1e-3)
-    torch.manual_seed(0)
-    np.testing.assert_allclose(agent.act(agent.states[:4], w), FORMAT_2_EXPECTED[f"{kind}actions"], atol=1e-4)
-
-
-@pytest.mark.parametrize("out", [[], ["--out", "runs/own"]])
-def test_a_half_trained_format_2_run_ends_as_it_would_have(cli, monkeypatch, out):
-    np.savez("own.npz", **wander())
-    shutil.copytree(FORMAT_2_RUN, "runs/own")
-    command = [flag for flag in ITS_COMMAND if flag not in ("features=16", "components=4")]
-    monkeypatch.setattr(run_folder, "LOG_UPDATES", 5)
-    assert "has 10 of its 20 updates" in cli(*command, *out)
-    losses = [row[:3] for row in run_folder.losses(Path("runs/own"))]
-    np.testing.assert_allclose(losses, FORMAT_2_EXPECTED["losses"], rtol=0.02)
-    assert Path("runs/own/results.json").exists() and not Path("runs/own-2").exists()
+if __name__ == "__main__":
+    store()

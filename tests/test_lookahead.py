@@ -1,0 +1,127 @@
+"""Value iteration over outcomes, against exact dynamic programming."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+from dispo_recipe.lookahead import Moves, Survey, long_outcomes, weights
+
+BETA = 0.8
+
+
+def best_values(P, r, gamma):
+    """Return (1 - γ) V*, for steps P (actions, states, states). A terminal state's row is 0: it is paid once."""
+    V = np.zeros(len(r))
+    for _ in range(round(20 / (1 - gamma))):
+        V = r + gamma * (P @ V).max(0)
+    return (1 - gamma) * V
+
+
+def visits(P, gamma):
+    """Return a policy's discounted visits (states, states), times 1 - γ."""
+    return (1 - gamma) * np.linalg.inv(np.eye(len(P)) - gamma * P)
+
+
+def chain(length, ends, slip=0.0):
+    """Return steps to the left and to the right, and which states are terminal: with `ends`, the last."""
+    cells = np.eye(length)
+    P = np.stack([cells[(np.arange(length) + step).clip(0, length - 1)] for step in (-1, 1)])
+    terminal = (np.arange(length) == length - 1) & ends
+    return ((1 - slip) * P + slip * P[::-1]) * ~terminal[:, None], terminal
+
+
+def exact_survey(P, terminal):
+    """Offer the outcome of every policy, and say exactly where it leads. The features are one-hot."""
+    N = len(terminal)
+    psi = np.stack([visits(P[policy, range(N)], BETA) for policy in product(range(len(P)), repeat=N)], 1)
+    survey = Survey(torch.eye(N), torch.tensor(terminal), torch.tensor(psi).float(), BETA)
+    survey.moves = Moves(psi, np.broadcast_to(np.arange(N), psi.shape), psi)
+    return survey
+
+
+REWARDS = {
+    "a small prize near and a large one far": [0.3, 0, 0, 0, 0, 1],
+    "mud before the prize": [0.1, 0, 0, -3, 0, 1],
+    "a cost of living": [-1, -1, -1, -1, -1, 0],
+    "a bonus for living": [1, 1, 1, 1, 1, 1],
+    "a large prize at the far end": [0.3, 0, 0, 0, 0, 50],
+}
+
+
+@pytest.mark.parametrize("gamma", [BETA, 0.9, 0.99])
+@pytest.mark.parametrize("ends", [False, True])
+@pytest.mark.parametrize("name", REWARDS)
+def test_short_moves_add_up_to_the_best_value_at_a_long_discount(name, ends, gamma):
+    P, terminal = chain(6, ends, slip=0.1)
+    survey, w = exact_survey(P, terminal), np.array(REWARDS[name], float)
+    exact = best_values(P, w, gamma)
+    tolerance = 0.02 * np.abs(w).max()
+    np.testing.assert_allclose(survey.values(w, gamma)[0], exact, atol=tolerance)
+    np.testing.assert_allclose(long_outcomes(survey, tuple(w), gamma) @ w, exact, atol=tolerance / 20)
+
+
+@pytest.mark.parametrize("gamma", [BETA, 0.95, 0.9999])
+@pytest.mark.parametrize("ends", [False, True])
+def test_one_policys_short_outcomes_give_its_long_ones_exactly(ends, gamma):
+    P, terminal = chain(6, ends, slip=0.3)
+    found = long_outcomes(exact_survey(P[1:], terminal), (1.0,) * 6, gamma)
+    np.testing.assert_allclose(found, visits(P[1], gamma), atol=1e-8)
+
+
+# A corridor of 200 cells, where the survey must find for itself where each outcome leads
+
+X = np.linspace(0, 1, 200)
+
+
+def corridor(ends):
+    """Return a survey, the steps, and φ. From each cell, one outcome walks left and one right."""
+    P, terminal = chain(len(X), ends)
+    smooth = np.cos(np.pi * X[:, None] * np.arange(6))
+    phi = np.c_[smooth, terminal] if ends else smooth
+    psi = np.stack([visits(steps, BETA) @ smooth for steps in P], 1)
+    return Survey(torch.tensor(phi).float(), torch.tensor(terminal), torch.tensor(psi).float(), BETA), P, phi
+
+
+def goes_right(survey, w, gamma):
+    """Say whether the weights that an agent acts by prefer the outcome that walks right."""
+    return (survey.moves.psi[..., :6] @ weights(survey, tuple(w), gamma, 6)).argmax(1) == 1
+
+
+TWO_HILLS = np.array([0, -0.5, 1, 0, 0, 0])  # 0.5 at the left end, 1.5 at the right, and a valley at cell 84
+
+
+@pytest.mark.parametrize("gamma", [0.9, 0.98, 0.998])
+def test_values_in_a_corridor_are_near_the_best_and_the_long_outcomes_give_them(gamma):
+    survey, P, phi = corridor(ends=False)
+    V, _ = survey.values(TWO_HILLS, gamma)
+    np.testing.assert_allclose(V, best_values(P, phi @ TWO_HILLS, gamma), atol=0.1)
+    np.testing.assert_allclose(long_outcomes(survey, tuple(TWO_HILLS), gamma) @ TWO_HILLS, V, atol=0.02)
+
+
+@pytest.mark.parametrize(("gamma", "crosses"), [(0.9, False), (0.998, True)])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (30, 5000)])
+def test_only_a_long_discount_crosses_the_valley_whatever_the_rewards_units(gamma, crosses, scale, offset):
+    right = goes_right(corridor(ends=False)[0], scale * TWO_HILLS + offset * np.eye(6)[0], gamma)
+    assert (right[20:65] == crosses).all() and right[110:180].all()
+
+
+@pytest.mark.parametrize(("living", "prize", "leaves"), [(0, 1, True), (-1, 0, True), (1, 0, False), (1, 1000, True)])
+def test_an_exit_is_taken_only_if_it_pays_more_than_living_on(living, prize, leaves):
+    survey, P, phi = corridor(ends=True)
+    w = np.array([living, 0, 0, 0, 0, 0, prize], float)
+    exact = best_values(P, phi @ w, 0.99)
+    V, best = survey.values(w, 0.99)
+    apart = X < 0.95  # the table cannot tell the last few cells from the exit
+    np.testing.assert_allclose(V[apart], exact[apart], atol=0.05 * np.abs(exact).max())
+    np.testing.assert_allclose(long_outcomes(survey, tuple(w), 0.99) @ w, V, atol=0.02 * np.abs(exact).max())
+    assert (best[185:-1] == leaves).all() and (goes_right(survey, w, 0.99)[185:-1] == leaves).all()
+
+
+def test_a_move_is_shared_out_among_the_landmarks_less_what_a_termination_takes():
+    survey, P, _ = corridor(ends=True)
+    lived = np.stack([visits(steps, BETA).sum(1) for steps in P], 1)
+    np.testing.assert_allclose(survey.moves.mean(np.ones(len(X))), lived, atol=1e-5)
+    at_the_exit = np.stack([visits(steps, BETA)[:, -1] for steps in P], 1)
+    np.testing.assert_allclose(survey.moves.psi[..., -1], at_the_exit, atol=1e-5)
