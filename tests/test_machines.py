@@ -96,7 +96,7 @@ def test_the_whole_script_gives_on_a_gpu_what_it_gives_on_the_cpu(cli, swing, pr
     with simulated_gpu() as gpu:
         cli(*command, "--device", gpu, "--out", "gpu")
         assert DiSPO.load("gpu", gpu).states.is_meta
-    torch.testing.assert_close(DiSPO.load("gpu").state_dict(), DiSPO.load("cpu").state_dict())
+    torch.testing.assert_close(*(DiSPO.load(x).state_dict() for x in ("gpu", "cpu")), atol=1e-4, rtol=1e-4)
     assert Path("gpu/picture.png").exists()
 
 

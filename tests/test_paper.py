@@ -34,7 +34,7 @@ def agent():
     """Trained on single random steps in a square, which form no trajectories."""
     s, a = np.random.default_rng(0).uniform(-1, 1, (2, 20_000, 2))
     data = transitions.from_arrays(s, a, move(s, a))
-    return finish(PaperDiSPO(data, replace(PLAIN, gamma=0.9, width=64, steps=1000, bfloat16=False)), data)
+    return finish(PaperDiSPO(data, replace(PLAIN, gamma=0.9, width=64, steps=2000, bfloat16=False)), data)
 
 
 def distance_at_the_end(agent, w, goal):
