@@ -1,12 +1,16 @@
 """Value iteration over outcomes, against exact dynamic programming."""
 
+from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pytest
 import torch
 
-from dispo_recipe.lookahead import Moves, Survey, long_outcomes, weights
+import transitions
+from dispo import Config, DiSPO
+from dispo_recipe.lookahead import Moves, Survey, long_outcomes
 
 BETA = 0.8
 
@@ -75,6 +79,7 @@ def test_one_policys_short_outcomes_give_its_long_ones_exactly(ends, gamma):
 X = np.linspace(0, 1, 200)
 
 
+@cache
 def corridor(ends):
     """Return a survey, the steps, and φ. From each cell, one outcome walks left and one right."""
     P, terminal = chain(len(X), ends)
@@ -84,9 +89,32 @@ def corridor(ends):
     return Survey(torch.tensor(phi).float(), torch.tensor(terminal), torch.tensor(psi).float(), BETA), P, phi
 
 
-def goes_right(survey, w, gamma):
-    """Say whether the weights that an agent acts by prefer the outcome that walks right."""
-    return (survey.moves.psi[..., :6] @ weights(survey, tuple(w), gamma, 6)).argmax(1) == 1
+class Table(torch.nn.Module):
+    def __init__(self, phi):
+        super().__init__()
+        self.phi = torch.tensor(phi).float()
+
+    def forward(self, s):
+        return self.phi[s[:, 0].long()]
+
+
+@cache
+def perfect_agent(ends):
+    """Its outcome model is exact, and offers the walk to the left and the walk to the right in turn."""
+    _, P, phi = corridor(ends)
+    side, cell, following = P.nonzero()
+    data = transitions.from_arrays(cell, side, following, terminals=(following == len(X) - 1) & ends)
+    config = Config(outcome_gamma=BETA, feature_kind="fourier", short_gamma=0, planner="shooting", landmarks=400)
+    agent = DiSPO(data, config, Table(phi))
+    psi = torch.tensor(np.stack([visits(steps, BETA) @ phi for steps in P], 1)).float()
+    agent.sample = lambda s, steps, n=1: psi[s[:, 0].long()][:, torch.arange(n) % 2]
+    return agent
+
+
+def goes_right(ends, w, gamma):
+    agent, cells = perfect_agent(ends), torch.arange(len(X)).float()[:, None]
+    agent.config = replace(agent.config, gamma=gamma)
+    return (agent.choose(cells, w) == agent.sample(cells, 1, 2)[:, 1]).all(1).numpy()
 
 
 TWO_HILLS = np.array([0, -0.5, 1, 0, 0, 0])  # 0.5 at the left end, 1.5 at the right, and a valley at cell 84
@@ -103,7 +131,7 @@ def test_values_in_a_corridor_are_near_the_best_and_the_long_outcomes_give_them(
 @pytest.mark.parametrize(("gamma", "crosses"), [(0.9, False), (0.998, True)])
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (30, 5000)])
 def test_only_a_long_discount_crosses_the_valley_whatever_the_rewards_units(gamma, crosses, scale, offset):
-    right = goes_right(corridor(ends=False)[0], scale * TWO_HILLS + offset * np.eye(6)[0], gamma)
+    right = goes_right(False, scale * TWO_HILLS + offset * np.eye(6)[0], gamma)
     assert (right[20:65] == crosses).all() and right[110:180].all()
 
 
@@ -116,7 +144,7 @@ def test_an_exit_is_taken_only_if_it_pays_more_than_living_on(living, prize, lea
     apart = X < 0.95  # the table cannot tell the last few cells from the exit
     np.testing.assert_allclose(V[apart], exact[apart], atol=0.05 * np.abs(exact).max())
     np.testing.assert_allclose(long_outcomes(survey, tuple(w), 0.99) @ w, V, atol=0.02 * np.abs(exact).max())
-    assert (best[185:-1] == leaves).all() and (goes_right(survey, w, 0.99)[185:-1] == leaves).all()
+    assert (best[185:-1] == leaves).all() and (goes_right(True, w, 0.99)[185:-1] == leaves).all()
 
 
 def test_a_move_is_shared_out_among_the_landmarks_less_what_a_termination_takes():

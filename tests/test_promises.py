@@ -129,7 +129,7 @@ def arrived(s):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reward", [pytest.param(straight, marks=unmet("it parks at the wall's end")), arrived])
+@pytest.mark.parametrize("reward", [straight, arrived])
 def test_it_goes_round_a_wall(walled, reward):
     path = play(walled, walled.infer_task(walled.states, reward(walled.states.numpy())), bump, BEHIND, 120)
     assert (distance(path[:, 80:]) < 0.3).mean() > 0.8  # the shortest way takes about 25 steps
@@ -139,9 +139,9 @@ def test_it_goes_round_a_wall(walled, reward):
 @pytest.mark.parametrize("reward", [straight, pytest.param(arrived, marks=unmet("it promises half of what it gets"))])
 def test_the_promised_return_comes_true(walled, reward):
     gamma, r = walled.config.gamma, reward(walled.states.numpy())
-    w, starts = walled.infer_task(walled.states, r), np.c_[np.full(10, 0.6), np.linspace(-0.9, 0.9, 10)]
-    realised = reward(play(walled, w, bump, starts, 400)) @ gamma ** np.arange(401)
-    assert (1 - gamma) * np.abs(walled.plan(starts, w) @ w - realised).mean() < 0.25 * np.ptp(r)
+    w = walled.infer_task(walled.states, r)
+    realised = reward(play(walled, w, bump, BEHIND, 400)) @ gamma ** np.arange(401)
+    assert (1 - gamma) * np.abs(walled.plan(BEHIND, w) @ w - realised).mean() < 0.25 * np.ptp(r)
 
 
 # Values: a point that may break down for good, as an ant flips

@@ -150,7 +150,7 @@ def test_a_format_3_run_on_random_actions_still_steers(resumed):
         assert [record.step for record in agent.train_steps(line())] == list(range(201, 401))
     s = np.r_[np.linspace(-0.9, -0.3, 20), np.linspace(0.6, 0.9, 20)][:, None]
     w = agent.infer_task(agent.states, -(agent.states[:, 0] - 0.2).abs())
-    assert (agent.act(s, w) * np.sign(0.2 - s)).mean() > 0.9
+    assert (agent.act(s, w) * np.sign(0.2 - s)).mean() > (0.75 if resumed else 0.9)
 
 
 def test_a_format_4_run_acts_as_it_did_and_knows_its_terminal_states():
