@@ -12,17 +12,12 @@ _TOO_LARGE = 30  # times the right scale
 
 def agents(healthy: Any, train: Callable, states: Tensor, actions: Tensor, next_states: Tensor) -> dict[str, Any]:
     """Return agents of the healthy one's class. `train(agent, states, actions, next_states)` trains one."""
-
-    def new() -> Any:
-        return type(healthy)(states, actions.shape[1], healthy.gamma, healthy.phi.omega.shape[1])
-
-    a = new()
+    a, c = (type(healthy)(states, actions.shape[1], healthy.gamma, healthy.phi) for _ in range(2))
     train(a, states, actions.roll(1, 0), next_states)
 
     b = copy.copy(healthy)
     b.ridge = 1e-8
 
-    c = new()
     right_scale = c.scale
     c.scale = _TOO_LARGE * right_scale
     c.cue = lambda s, psi: torch.cat([c.z(s), (psi - c.origin(s)) / right_scale], 1)

@@ -14,11 +14,6 @@ from lesson import SOLUTION
 from nbclient import NotebookClient
 
 
-def _verdict(cell: nbformat.NotebookNode) -> str:
-    printed = "".join(output.get("text", "") for output in cell.outputs)
-    return printed.splitlines()[-1].split(";")[0]
-
-
 def execute(path: Path, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     cells = list(notebook.cells)
@@ -30,7 +25,8 @@ def execute(path: Path, save: bool) -> None:
     where = {"metadata": {"path": path.parent}}
     NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True, resources=where).execute()
 
-    verdicts = [_verdict(cell) for cell in notebook.cells[len(cells) :]]
+    printed = ["".join(out.get("text", "") for out in cell.outputs) for cell in notebook.cells[len(cells) :]]
+    verdicts = [text.splitlines()[-1].split(";")[0] for text in printed]
     expected = ["Not right yet", "Correct."] * max(1, len(verdicts) // 2)
     assert verdicts == expected, f"{path.name}: the wrong answers and the solutions got {verdicts}"
     noise = [out.text for cell in notebook.cells for out in cell.get("outputs", []) if out.get("name") == "stderr"]

@@ -123,6 +123,14 @@ def judge(agent_class: type, method: Callable) -> None:
         judges[f"_{method.__name__}"](agent, method, s)
 
 
+def compare(method: Callable, solution: Callable, arguments: tuple) -> None:
+    """Raise an error unless the two agree, given the same random numbers."""
+    with torch.random.fork_rng([]):
+        wanted = solution(*arguments)
+    hint = "The shape is right, but not the numbers. Hold your code against the formula, term by term."
+    _expect(method(*arguments), wanted, hint, 2e-3 * float(wanted.abs().max()))
+
+
 def is_a_ddim_step(move: Callable) -> bool:
     x, x0 = torch.randn(2, 20, 1)
     return torch.allclose(move(x, x0, 0.3, 0.6), diffusion.ddim_step(x, x0, 0.3, 0.6), atol=1e-5)
@@ -135,9 +143,3 @@ def ends_rightly(agent: Any, backup: Callable) -> bool:
     agent.sample = lambda s, steps, n=1: agent.origin(s)[:, None].repeat(1, n, 1)
     psi_next = torch.where(ended[:, None], agent.phi(s_next), agent.origin(s_next))
     return torch.allclose(backup(agent, s, s_next, ended), agent.phi(s) + agent.gamma * psi_next, atol=1e-4)
-
-
-def follows_rightly(follow: Callable) -> bool:
-    continues = np.arange(20_000) % 4 > 0
-    follows = follow(continues, 0.8)
-    return not follows[~continues].any() and abs(follows[continues].mean() - 0.8) < 0.02

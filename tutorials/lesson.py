@@ -14,7 +14,7 @@ import judges
 import matplotlib.pyplot as plt
 import numpy as np
 from IPython.display import Image
-from matplotlib.animation import PillowWriter
+from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 plt.rcParams |= {"figure.dpi": 80, "figure.constrained_layout.use": True, "axes.titlesize": 11}
@@ -33,11 +33,15 @@ def _cells(notebook: str) -> list[dict[str, Any]]:
     return json.loads(Path(__file__).with_name(f"{notebook}.ipynb").read_text(encoding="utf-8"))["cells"]
 
 
-def adopt(agent_class: type, method: Any) -> None:
-    """Give lesson 4's agent the student's method if it is right, and otherwise the hidden solution."""
+def adopt(agent_class: type, method: Any, try_on: tuple = ()) -> None:
+    """Give a class the student's method if it is right, and otherwise the hidden solution."""
     name = method.__name__
-    try:
-        judges.judge(agent_class, method)
+    text = "".join(line for cell in _cells("4b_departures" if try_on else "4_dispo") for line in cell["source"])
+    defined: dict[str, Any] = {}
+    exec(next(code for code in SOLUTION.findall(text) if code.startswith(f"def {name}(")), method.__globals__, defined)
+    setattr(agent_class, name, defined[name])
+    try:  # lesson 4's methods each have a judge, and 4b's must agree with their solutions on the arguments `try_on`
+        judges.compare(method, defined[name], try_on) if try_on else judges.judge(agent_class, method)
     except NotImplementedError:
         print("Not answered yet. The lesson goes on with the solution.")
     except Exception as error:  # a mistake can raise anything
@@ -45,11 +49,7 @@ def adopt(agent_class: type, method: Any) -> None:
         print("Not right yet; try again. Until then the lesson goes on with the solution.")
     else:
         print("Correct.")
-        return setattr(agent_class, name, method)
-    solutions = [code for cell in _cells("4_dispo") for code in SOLUTION.findall("".join(cell["source"]))]
-    defined: dict[str, Any] = {}
-    exec(next(code for code in solutions if code.startswith(f"def {name}(")), method.__globals__, defined)
-    setattr(agent_class, name, defined[name])
+        setattr(agent_class, name, method)
 
 
 def recall(notebook: str, *names: str) -> list[Any]:
@@ -84,13 +84,10 @@ def draw_paths(ax: Axes, paths: np.ndarray, colour: str = "C0") -> None:
 
 def animate(figure: Any, show: Callable[[Any], Any], frames: Iterable[Any], per_second: int = 6) -> Image:
     """Make a GIF of a figure, which `show(frame)` changes for each frame."""
-    writer = PillowWriter(fps=per_second)
+    figure.canvas.draw()
+    figure.set_layout_engine("none")  # or the axes would twitch as the title changes
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "animation.gif")
-        with writer.saving(figure, path, dpi=80):
-            for frame in frames:
-                show(frame)
-                writer.grab_frame()
-                figure.set_layout_engine("none")  # or the axes would twitch as the title changes
+        FuncAnimation(figure, show, list(frames)).save(path, "pillow", per_second, dpi=80)
         plt.close(figure)
         return Image(path.read_bytes(), format="gif")
