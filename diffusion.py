@@ -101,7 +101,7 @@ class Diffusion(nn.Module):
     ) -> Tensor:
         """Draw n samples for each condition, (B, C) -> (B n, D), by DDIM or DDPM. `bounds` (2, D) clips guesses of x_0.
 
-        With a `guide` g (D,), they come from the tilted distribution p(x | c) exp(g·x). See `guidance_shift`.
+        With a `guide` g, (D,) or (B, D), they come from the tilted p(x | c) exp(g·x). See `guidance_shift`.
         """
         times, levels = self.ladder(steps)
         step = ddpm_step if ddpm else ddim_step
@@ -110,7 +110,7 @@ class Diffusion(nn.Module):
         def denoise(x: Tensor, condition: Tensor) -> Tensor:
             embedding = embeddings[condition]
             for t, (now, then) in zip(times[:, None], levels, strict=True):
-                shown = x if guide is None else x + guidance_shift(guide, now, trust)
+                shown = x if guide is None else x + guidance_shift(guide.expand(len(c), -1)[condition], now, trust)
                 x0 = self.net(shown, t, embedding).float()
                 if self.predict == "noise":
                     x0 = (shown - (1 - now) ** 0.5 * x0) / now**0.5  # x_0 = (x_t - σ ε) / α
@@ -135,7 +135,7 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
     alpha = now**0.5
     sigma = (1 - now) ** 0.5
     shift = sigma**2 / alpha * g
-    return shift / (shift.norm() / (trust * sigma)).clamp(min=1)
+    return shift / (shift.norm(dim=-1, keepdim=True) / (trust * sigma)).clamp(min=1)
 
 
 def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:

@@ -20,7 +20,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 import diffusion
@@ -33,16 +32,7 @@ from dispo_recipe.lookahead import Survey
 from dispo_recipe.slow_features import SlowFeatures
 from dispo_system import checks
 from dispo_system.agent import Agent, Summary, seeded
-from features import (
-    FARTHEST,
-    FourierFeatures,
-    NetworkFeatures,
-    OutcomeScale,
-    RewardFit,
-    Standardise,
-    WithEnds,
-    is_among,
-)
+from features import FARTHEST, FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise, WithEnds
 
 if TYPE_CHECKING:
     from transitions import Transitions
@@ -91,8 +81,8 @@ class Config:
     guidance: float = 2.0  # the paper's β, for a value scaled to unit spread over the data
     plan_steps: int = 5  # DDIM steps for an outcome
     ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
-    landmarks: int = 3000  # states on which value iteration keeps its table
-    push: float = 3.0  # (*) κ, how hard an action is pushed up its advantage; 3 is about the best of ten random ones
+    landmarks: int = 2000  # states on which value iteration keeps its table
+    push: float = 3.0  # (*) κ, how hard an action is pushed up its advantage; 3 nearly saturates a random one
 
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
@@ -287,7 +277,7 @@ class PaperDiSPO(Agent):
         """Return the w for which w·φ(s) is closest to the reward, given rewards (N,) of states (N, S)."""
         return self.fit_reward(states, rewards).w
 
-    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
+    def fit_reward(self, states: Any, rewards: Any, ridge: Any = None) -> RewardFit:
         """Return that w, with the share of the reward that it explains on held-out states."""
         s = self.as_states(states)
         r = checks.as_task(rewards, len(s), bool(self.space.can_end))
@@ -318,15 +308,19 @@ class PaperDiSPO(Agent):
 
     # Algorithms 4 and 5: acting
 
+    def objective(self, s: Tensor, w: Any) -> Tensor:
+        """Return the weights (B, d) by which each state's outcomes are ranked."""
+        return self.as_weights(w).expand(len(s), -1)
+
     def choose(self, s: Tensor, w: Any) -> Tensor:
         """Return ψ* (B, d): the outcome with the highest w·ψ, among those that the model finds likely (Equation 3)."""
         c = self.config
-        w = self.space.value_weights(self.as_weights(w))
+        w = self.space.value_weights(self.objective(s, w))  # (B, d)
         if c.planner == "guided":  # ψ ~ p(ψ | s) exp(β w·ψ)
             psi = self.sample(s, c.plan_steps, c.guided_particles, c.guidance * w * self.space.scale)
         else:  # ψ ~ p(ψ | s)
             psi = self.sample(s, c.plan_steps, c.particles)
-        best = (psi @ w).argmax(1)
+        best = (psi * w[:, None]).sum(-1).argmax(1)
         return psi[torch.arange(len(s)), best]
 
     def policy(self, s: Tensor, w: Any) -> Tensor:
@@ -358,7 +352,7 @@ def _as_row(state: Any, env: Any) -> np.ndarray:
     if isinstance(state, dict | tuple):
         from gymnasium.spaces import flatten  # whoever has such an environment has Gymnasium
 
-        return flatten(env.observation_space, state)
+        state = flatten(env.observation_space, state)
     return np.array(state).ravel()
 
 
@@ -367,7 +361,7 @@ _OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sam
 _PLACE_WAVES = 32  # that the outcome model sees where there are no slow features
 _CALIBRATION = 60_000  # rows that outcomes are scaled by
 _RESIDUALS = 2000  # rows on which the readout's error is measured
-_MOVES = 16  # outcomes drawn for each landmark
+_MOVES = 24  # outcomes drawn for each landmark; of 16, often none heads the right way where the data mostly rests
 
 
 class DiSPO(PaperDiSPO):
@@ -482,7 +476,7 @@ class DiSPO(PaperDiSPO):
         c = self.config
         when = (self.step, c.landmarks, c.plan_steps)
         if self._surveyed is None or self._surveyed[0] != when:
-            terminal = is_among(self.states, self.ends)
+            terminal = features.is_among(self.states, self.ends)
             count = checks.rows_that_fit(c.landmarks, _MOVES * self.space.dim)
             chosen = terminal | ((~terminal).cumsum(0) <= count)
             s = self.states[chosen]
@@ -491,36 +485,36 @@ class DiSPO(PaperDiSPO):
             self._surveyed = (when, Survey(self.phi(s).cpu(), terminal[chosen].cpu(), psi.cpu(), c.outcome_gamma))
         return self._surveyed[1]
 
-    def look_ahead(self, w: Any) -> Tensor:
-        """Return the weights u for which u·ψ ranks outcomes by their whole worth, now and later."""
+    def objective(self, s: Tensor, w: Any) -> Tensor:
+        """Return weights u (B, d) for which u·ψ ranks the outcomes of s by their whole worth, now and later."""
         c = self.config
         w = self.as_weights(w)
         if c.gamma < c.outcome_gamma:
             raise checks.Refusal(f"this agent's outcomes look ahead at {c.outcome_gamma}, so gamma cannot be less")
         if c.gamma == c.outcome_gamma and len(w) == self.space.features:  # an outcome is then the whole future
-            return w
-        u = lookahead.weights(self.survey(), tuple(w.tolist()), c.gamma, self.space.features)
-        return F.pad(torch.tensor(u), (0, len(w) - len(u)))
+            return w.expand(len(s), -1)
+        survey = self.survey()
+        parts = lookahead.weights(survey, tuple(w.tolist()), c.gamma)
+        return parts[survey.around(self._summed(s).cpu())].mean(1)
 
     def infer_task(self, states: Any, rewards: Any) -> np.ndarray:
         w = super().infer_task(states, rewards)
         if self.step:
-            self.look_ahead(w)  # now, so that the first action need not wait for it
+            self.objective(self.states[:1], w)  # now, so that the first action need not wait for it
         return w
 
-    def fit_reward(self, states: Any, rewards: Any, ridge: float | None = None) -> RewardFit:
-        """Slow features are far from collinear, and plan well with next to no ridge."""
-        if ridge is None and not self.config.ridge and self.slow in self.phi.modules():
-            ridge = features.RIDGE
+    def fit_reward(self, states: Any, rewards: Any, ridge: Any = None) -> RewardFit:
+        """Slow features bring a ridge of their own."""
+        if ridge is None and not self.config.ridge and self.slow and self.slow in self.phi.modules():
+            ridge = features.RIDGE + self.slow.ridge.cpu().repeat(2 if len(self.ends) else 1)
         return super().fit_reward(states, rewards, ridge)
 
     def choose(self, s: Tensor, w: Any) -> Tensor:
-        """Choose by u. Pruning is for speed alone: shooting spends most of its time on outcomes that will lose."""
+        """Pruning is for speed alone: shooting spends most of its time on finishing outcomes that will lose."""
         c = self.config
-        u = self.look_ahead(w)
         if c.planner != "pruned" or self.outcome.predict != "x0":
-            return super().choose(s, u)
-        g = self.space.value_weights(u) * self.space.scale
+            return super().choose(s, w)
+        g = self.space.value_weights(self.objective(s, w))[:, None] * self.space.scale
         condition = self.condition(s)
         with self._precision():
             x = pruning.best_sample(self.outcome, condition, g, c.plan_steps, c.particles, self.space.bounds)
@@ -561,19 +555,18 @@ class DiSPO(PaperDiSPO):
 
     def _measure_residual(self, s: Tensor, a: Tensor, psi: Tensor) -> None:
         if self.config.push:
-            error = self.readout.sample(self.cue(s, psi), 1) - self._encode(a)
-            self.advantage.variance[:] = error.square().mean(0)
+            self.advantage.measure_leeway(self._encode(a), self.readout.sample(self.cue(s, psi), 1))
 
     def policy(self, s: Tensor, w: Any) -> Tensor:
-        """Tilting the readout's N(μ, σ²) by exp(κ g·a) moves its mean by κ σ² g: far only where actions are noisy."""
+        """Move the readout's action along the advantage's gradient g, as far as the data's own noise allows."""
         a = super().policy(s, w)
         if not self.config.push:
             return a
-        if not self.advantage.variance.any():
+        if not self.advantage.leeway.any():
             raise checks.Refusal("this agent was trained with push=0, so it cannot push")
         seen = self._summed(s.clamp(*self.advantage.known))  # beyond the data, act as at its edge
-        g = self.advantage.direction(seen, self.look_ahead(w)[: self.space.features])
-        return a + self.config.push * self.advantage.variance * g
+        g = self.advantage.direction(seen, self.objective(s, w))
+        return a + self.config.push * self.advantage.leeway * g
 
 
 def random_features(s: Tensor, c: Config) -> nn.Module:

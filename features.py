@@ -168,7 +168,7 @@ class OutcomeScale(nn.Module):
     def value_weights(self, w: Tensor) -> Tensor:
         """Rescale w to length 1 for scaled outcomes, so that a reward's units and its offset mean nothing."""
         w = w * (self.bounds[1] > 0).cpu()
-        return (w / w.norm().clamp(min=1e-300)).to(self.scale) / self.scale
+        return (w / w.norm(dim=-1, keepdim=True).clamp(min=1e-300)).to(self.scale) / self.scale
 
 
 # The regression: Algorithm 2
@@ -202,7 +202,7 @@ def suited_ridge(x: Tensor) -> Tensor:
     return RIDGE + varies * (_BLUR * variation.diag().max() - narrowest).clamp(min=0)
 
 
-def regress(phi: Tensor, rewards: Any, ridge: float | None = RIDGE) -> RewardFit:
+def regress(phi: Tensor, rewards: Any, ridge: float | Tensor | None = RIDGE) -> RewardFit:
     """Fit w to all the states, and judge the fit on states held out of a second one.
 
     A `ridge` of None suits the penalty to the features, as an agent does.

@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dispo_recipe.backups import follow_the_data
-from features import FARTHEST, Standardise
+from features import FARTHEST, Standardise, spread
 
 GAMMA = 0.9  # of ψ̄; shorter misses what a stride is good for, and longer blurs what one action did
 LAMBDA = 0.8  # of TD(λ): a target follows the data for about five steps, before their noise piles up
@@ -35,7 +35,7 @@ class Advantage(nn.Module):
     known: Tensor
     mean_action: Tensor
     delta_scale: Tensor
-    variance: Tensor
+    leeway: Tensor
 
     def __init__(self, S: int, d: int, A: int) -> None:
         super().__init__()
@@ -51,12 +51,21 @@ class Advantage(nn.Module):
         self.register_buffer("known", torch.zeros(2, S))  # the range of each column that the net has learnt
         self.register_buffer("mean_action", torch.zeros(A))
         self.register_buffer("delta_scale", torch.ones(d))
-        self.register_buffer("variance", torch.zeros(A))  # σ², of the recorded action about the readout's
+        self.register_buffer("leeway", torch.zeros(A))
 
     def measure(self, s: Tensor, phi: Tensor, a: Tensor) -> None:
         self.known[:] = s.quantile(torch.tensor([_RARE, 1 - _RARE]), 0)
         self.standard = Standardise(phi)
         self.mean_action[:] = a.mean(0)
+
+    def measure_leeway(self, a: Tensor, readout: Tensor) -> None:
+        """Note σ ρ², for the readout's residual σ, and the share ρ of the actions' variance that is left in it.
+
+        Noise in the data shows what other actions do. But if the rest was steered, a steady push leaves its track.
+        """
+        variance = (a - readout).square().mean(0)
+        share = (variance / spread(a) ** 2).clamp(max=1)
+        self.leeway[:] = variance.sqrt() * share**2
 
     def _seen(self, phi: Tensor) -> Tensor:
         return self.standard(phi).clamp(-FARTHEST, FARTHEST)
@@ -91,6 +100,6 @@ class Advantage(nn.Module):
     @torch.no_grad()
     def direction(self, phi: Tensor, u: Tensor) -> Tensor:
         """Return the unit vector (B, A) along ∇_a u·A(s, a)."""
-        u = F.normalize(u, dim=0, eps=1e-300).to(phi) * self.standard.std  # weights on f
+        u = F.normalize(u, eps=1e-300).to(phi) * self.standard.std  # weights on f
         gradient = (self.body(self._seen(phi)) * ((u * self.delta_scale) @ self.head.weight)) @ self.gate.weight
         return F.normalize(gradient, eps=1e-30)

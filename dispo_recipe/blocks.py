@@ -117,8 +117,8 @@ class OutcomeSpace(nn.Module):
 
     def value_weights(self, w: Tensor) -> Tensor:
         """Carry w (d,) into this space, scaled so that values have unit spread: a reward's units then mean nothing."""
-        v = F.pad(w[: self.features] @ self.basis.cpu().double(), (0, len(self.focus)))
+        v = F.pad(w @ self.basis.cpu().double(), (0, len(self.focus)))
         low, high = self.bounds.cpu()
         v = v * (high - low > 1e-4)  # what is the same in every outcome would only add rounding errors
-        variance = v @ self.covariance.cpu().double() @ v
+        variance = (v @ self.covariance.cpu().double() * v).sum(-1, keepdim=True)
         return (v / variance.clamp(min=1e-300).sqrt()).to(self.mean)

@@ -23,7 +23,8 @@ _NEAREST = 8  # landmarks that an outcome leads to; with fewer, a lonely landmar
 _HORIZONS = 5  # that value iteration runs for, which leaves an error of e⁻⁵
 _MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
 _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
-_RIDGE = 1e-4  # of the feature that moves change most
+_AROUND = 0.04  # the share of the landmarks that advise a state; fewer are noisy, and more reach through a door
+_RIDGE = 1e-3  # of the feature that moves change most
 _TASKS = 32  # whose answers are remembered
 
 
@@ -36,7 +37,7 @@ class Moves(NamedTuple):
         """Average a table (N,) or (N, d) over where each move leads."""
         if table.ndim == 1:
             return np.einsum("...m,...m", self.share, table.take(self.to))
-        return sum(self.share[..., i, None] * table[self.to[..., i]] for i in range(self.to.shape[-1]))
+        return np.stack([np.einsum("...m,...md", self.share[i], table[self.to[i]]) for i in range(len(self.to))])
 
 
 class Survey:
@@ -49,13 +50,16 @@ class Survey:
         self.beta = beta
         self.counts_steps = bool((phi[:, 0] == 1).all())  # a constant feature's outcome says how long a path lives
 
-        # An outcome averages φ along a path, which fades the quick features. So fade the landmarks' features alike.
+        # An outcome averages φ along a path, which fades the quick features. So fade a state's features alike.
         x = phi[:, : psi.shape[-1]]
-        x = x - x.mean(0)
+        self.centre = x.mean(0)
         usual = self._place(psi).mean(1)
-        kept = (x * usual).mean(0) / (x.square().mean(0) + 1e-12)
-        self.places = usual.mean(0) + kept * x
+        self.kept = ((x - self.centre) * usual).mean(0) / (x.var(0) + 1e-12)
+        self.places = self._fade(x)
         self.moves = self.as_moves(psi)
+
+    def _fade(self, phi: Tensor) -> Tensor:
+        return self.centre + self.kept * (phi - self.centre)
 
     def _lived(self, psi: Tensor) -> Tensor:
         """Return 1 - β^(T + 1) for a path that terminates at step T, (..., d) -> (..., 1)."""
@@ -80,6 +84,10 @@ class Survey:
             last_features = self.phi[:, psi.shape[-1] :][last[..., 0]]  # those that only a terminal state has
             outcome = np.concatenate([outcome, last_share * last_features], -1)
         return Moves(outcome, to, np.ascontiguousarray(share))
+
+    def around(self, phi: Tensor) -> np.ndarray:
+        """Return the landmarks that surround each state, given its features (B, d)."""
+        return _nearest(self._fade(phi), self.places, max(_NEAREST, round(_AROUND * len(self.places))))
 
     def k(self, gamma: float) -> float:
         """Return the share of a value that lies beyond the first move."""
@@ -108,26 +116,26 @@ def _nearest(x: Tensor, among: Tensor, count: int) -> np.ndarray:
 
 
 @lru_cache(_TASKS)
-def weights(survey: Survey, w: tuple[float, ...], gamma: float, size: int) -> np.ndarray:
-    """Return weights u on the first `size` features, such that the best outcome by u·ψ is the best by the table.
+def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
+    """Return each landmark's advice (N, d). Its mean u over the landmarks near s ranks outcomes as the table does.
 
-    Only the gaps between one state's outcomes matter, so only they are fitted. Each state's gaps are scaled to the
-    same size, or a cliff would take all the fit's attention, and leave none for the last steps to a goal.
+    The mean over all of them is the regression of an outcome's worth on its features. Only the gaps between one
+    landmark's outcomes matter, and they are scaled alike, or a cliff would leave no attention for a gentle slope.
     """
     k = survey.k(gamma)
     V, _ = survey.values(np.array(w), gamma)
     worth = (1 - k) * survey.phi @ w + k * V  # of being led to a landmark
-    y = survey.moves.mean(worth)[~survey.terminal]  # (N, n)
-    x = survey.moves.mean(survey.phi[:, :size])[~survey.terminal]  # (N, n, size)
+    y = survey.moves.mean(worth)  # (N, n)
+    x = survey.moves.mean(survey.phi[:, : survey.places.shape[1]])  # (N, n, d)
     y = y - y.mean(1, keepdims=True)
     x = x - x.mean(1, keepdims=True)
     gap = y.std(1, keepdims=True)
-    y = y / (gap + _FLAT * gap.mean() + 1e-300)
+    y = y / (gap + _FLAT * gap.mean() + 1e-300) * ~survey.terminal[:, None]
 
-    x = x.reshape(-1, size)
-    moments = x.T @ x
+    moments = np.tensordot(x, x, ((0, 1), (0, 1)))
     ridge = _RIDGE * moments.diagonal().max() + 1e-12
-    return np.linalg.solve(moments + ridge * np.eye(size), x.T @ y.ravel())
+    parts = np.linalg.solve(moments + ridge * np.eye(len(moments)), np.einsum("Nnd,Nn->dN", x, y))
+    return torch.tensor(parts.T).contiguous()
 
 
 @lru_cache(_TASKS)

@@ -15,7 +15,7 @@ _FINISHED = 1 / 20  # the share of the samples that takes the last step; the bes
 
 @torch.no_grad()
 def best_sample(model: Diffusion, c: Tensor, g: Tensor, steps: int, n: int, bounds: Tensor) -> Tensor:
-    """Begin n samples for each condition, and return the one (B, D) with the highest g·x. The net must predict x_0."""
+    """Begin n samples for each condition, and return the one (B, D) with the highest g·x. The net predicts x_0."""
     times, levels = model.ladder(steps)
     counts = [max(1, round(n * _FINISHED ** (i / (steps - 2)))) for i in range(1, steps - 1)]  # such as 15, 5, 2
     survivors = [n, *counts, 1][-steps:]  # of each step

@@ -26,6 +26,7 @@ _JITTER = 1e-3  # many waves are all but alike, and their differences would pass
 _PLAIN = 48  # waves that the outcome model also sees unmixed, from which it learns sooner where a wall ends
 _QUICK = 0.02  # a column with less weight than this, such as an ant's joint, is a quick one
 _QUICK_SHARE = 0.5  # of an outcome's motion: all the quick columns together count for half a slow one
+_TAPER = 16  # the quickest mode's ridge over its variance; cut off sharply, a fit would ripple with false prizes
 _SIZE_POWER = 0.25  # a column's features are weight^¼ large, and the outcome model spends its effort on large ones
 _LEAST_WEIGHT = 1e-4  # so that no feature is under a tenth of the largest, and a reward can still speak of it
 
@@ -102,6 +103,7 @@ class SlowFeatures(nn.Module):
     mix: Tensor
     offset: Tensor
     mode_std: Tensor
+    ridge: Tensor
 
     def __init__(self, states: Tensor, size: int = 24) -> None:
         super().__init__()
@@ -116,6 +118,7 @@ class SlowFeatures(nn.Module):
         self.register_buffer("mix", torch.zeros(waves, size))
         self.register_buffer("offset", torch.zeros(size))
         self.register_buffer("mode_std", torch.ones(size))
+        self.register_buffer("ridge", torch.zeros(1 + size + 2 * S))  # of a reward's regression, for each feature
 
     def find(self, data: "Transitions", focus: tuple[int, ...], length_scale: float) -> None:
         """Let the data say which columns matter, unless a `focus` does, and then which waves across them are slow."""
@@ -139,6 +142,7 @@ class SlowFeatures(nn.Module):
             self.mix[:] = mix / spread(f @ mix).max()
             self.offset[:] = f.mean(0) @ self.mix
             self.mode_std[:] = spread(f @ self.mix)
+            self.ridge[1 : -2 * S] = _TAPER * torch.linspace(0, 1, len(self.offset)) ** 4 * self.mode_std**2
 
     def step_weights(self) -> Tensor:
         """Return how much each column (S,) counts in an outcome's motion. The quick ones share a fixed weight."""

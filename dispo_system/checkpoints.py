@@ -18,6 +18,7 @@ from dispo_system.checks import Refusal
 
 FORMAT = 4
 CHECKPOINT = "checkpoint.npz"
+_RANDOM_LEEWAY = 0.5  # about the spread of a random action in [-1, 1]
 _FARTHER = 5  # times their outcomes' horizon that runs of formats 2 and 3 look ahead
 
 
@@ -90,7 +91,7 @@ def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
     if version >= 4:
         return settings
     kept = {name: x for name, x in settings.items() if name not in ("shaping", "improvement", "still_weight")}
-    added = {"outcome_gamma": settings["gamma"], "weight_decay": 0.01, "landmarks": 3000, "push": 0.0}
+    added = {"outcome_gamma": settings["gamma"], "weight_decay": 0.01, "landmarks": 2000, "push": 0.0}
     return {"ridge": 1e-8} | kept | added
 
 
@@ -120,6 +121,8 @@ def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> 
         return
 
     weights["space.kept"] = torch.zeros(weights["space.basis"].shape[1])
+    for name in [name for name in weights if name.endswith(".reach")]:  # in slow features, under each of their names
+        weights[name.replace("reach", "ridge")] = torch.zeros(1 + config["features"] + 2 * weights["states"].shape[1])
     shaped = "phi.reach" in weights and settings.get("shaping") != "none" and not weights["space.can_end"]
     pushed = bool(weights.get("advantage.aimless", False)) and settings["improvement"] > 0
     if shaped or pushed:  # both saw beyond the outcomes' own horizon, as looking ahead now does
@@ -134,12 +137,12 @@ def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> 
 
 
 def _upgrade_advantage(checkpoint: Checkpoint) -> None:
-    """Format 3 trained this net only on random actions, whose mean and variance are known."""
+    """Format 3 trained this net only on random actions, whose mean and spread are known."""
     _, _, _, weights, moments = checkpoint
     A = weights["advantage.gate.weight"].shape[1]
     mean = 2 / A - 1 if len(weights["choices"]) else 0.0
     weights["advantage.mean_action"] = torch.full((A,), mean)
-    weights["advantage.variance"] = torch.full((A,), 1 - mean**2 if len(weights["choices"]) else 1 / 3)
+    weights["advantage.leeway"] = torch.full((A,), _RANDOM_LEEWAY)
     weights["advantage.delta_scale"] = weights["advantage.covariance"].diag().sqrt().clamp(min=1e-4)
     if moments:  # the last two parameters move up, in place of the two that predicted the mean action
         last = max(moments)

@@ -95,9 +95,9 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
 
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"steps": 1300},
-    MEDIUM: {"steps": 20_000},
-    LARGE: {"gamma": 0.997, "steps": 20_000},
-    RING: {"gamma": 0.985, "steps": 4000},
+    MEDIUM: {"steps": 10_000},
+    LARGE: {"steps": 10_000},
+    RING: {},
 }
 RECORDING = {MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {

@@ -79,7 +79,6 @@ def record() -> dict[str, np.ndarray]:
     return as_columns(stretches)
 
 
-SETTINGS = {"gamma": 0.997, "steps": 4000}  # at 0.99, a high jump is worth the fall that follows it
 PAPER = {"forward": "566 ± 63", "backward": "367 ± 15", "stand": "800 ± 0", "jump": "832 ± 22"}
 TASKS = [
     Task(
@@ -87,7 +86,6 @@ TASKS = [
         Hopper,
         800,
         reward,
-        settings=SETTINGS,
         paper_settings={"planner": "shooting"},
         paper=PAPER[name],
         stand_in=StandIn("hopper", record),

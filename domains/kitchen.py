@@ -132,7 +132,6 @@ def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     return as_columns([row for seed in seeds for row in demonstrate(env, draw_tasks(rng), seed)])
 
 
-SETTINGS: dict[str, Any] = {"gamma": 0.995}
 FILES = {
     "partial": "kitchen_microwave_kettle_light_slider-v0.hdf5",
     "mixed": "kitchen_microwave_kettle_bottomburner_light-v0.hdf5",
@@ -144,7 +143,6 @@ TASKS = [
         STEPS,
         partial(done, GOALS[name]),
         partial(scores, GOALS[name]),
-        settings=SETTINGS,
         paper_settings={"guidance": 0.01},
         paper=f"{paper}% of the tasks",
         stand_in=StandIn("kitchen", record),

@@ -117,12 +117,9 @@ def _reward(world: str, goal: int, states: np.ndarray) -> np.ndarray:
 
 
 def _settings(world: str) -> dict[str, Any]:
-    # The data soon leaves each goal, so with a long discount passing near one pays as well as arriving.
     if world.startswith("pointmaze"):
-        return {"gamma": 0.97, "steps": 8000 if "giant" in world else 3000}
-    if world == "cube-single":
-        return {"gamma": 0.97, "steps": 20_000}
-    return {"steps": 20_000}
+        return {"steps": 8000} if "giant" in world else {}
+    return {"steps": 10_000}
 
 
 def _stand_in(world: str, kind: str) -> StandIn | None:

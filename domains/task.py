@@ -37,7 +37,7 @@ class Task:
     steps: int  # of an episode
     reward: Reward | None  # None: the simulator's own
     scores: Scores = lambda states: {}  # "success" becomes results.json's success_rate, and so on
-    settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset: only gamma and steps
+    settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset: only its steps
     paper_settings: Mapping[str, Any] = field(default_factory=dict)  # and to the paper preset
     paper: str | None = None  # the paper's figure, measured on its own data
     stand_in: StandIn | None = None
