@@ -5,7 +5,6 @@ A left click sets a goal, and a right click a place to avoid. Each is a new rewa
 
 import argparse
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +25,10 @@ from dispo_system.checks import Refusal
 from domains.antmaze import distance
 
 _ENV = "antmaze-medium-diverse"
-_GOAL_RADIUS = 1.0  # metres; dozens of the agent's sample of states lie this close to a point of a corridor
-_HAZARD_RADIUS = 2.0  # half a corridor
-_HAZARD_COST = 8.0  # enough to make the long way round worth it
-_PARTICLES = 256  # one ant can afford many, and with few it lingers where the recorded ants did
+_VISITED = 1.0  # metres; dozens of the agent's sample of states lie this close to a point of a corridor
+_RADIUS = 1.5  # metres, of the hill at a goal and of the pit at a hazard; the features cannot fit much narrower ones
+_HEIGHTS = {MouseButton.LEFT: 1.0, MouseButton.RIGHT: -6.0}  # deep enough to make the long way round worth it
+_STEPS_SHOWN = 30  # a future is stretched to this many steps, or the ant would cover it
 _FUTURES = 100  # that are drawn
 _TRAIL = 60  # steps
 _TICK_MS = 30  # between steps, each of which is a tenth of a second for the ant
@@ -44,18 +43,16 @@ class Game:
 
     def __init__(self, figure: Figure) -> None:
         self.agent = DiSPO.load(pretrained.FOLDER)
-        self.agent.config = replace(self.agent.config, particles=_PARTICLES)
         self.states = self.agent.states.numpy()
         task = domains.task(_ENV)
         assert task.maze is not None
         self.maze = task.maze
         self.env = task.simulator()
         self.path = [self.env.reset(seed=0)[0]]
-        self.goal = np.zeros((0, 2))
-        self.hazard = np.zeros((0, 2))
-        # With x or y as the reward, (1 - γ) w·ψ is the mean position of a future.
-        fits = [self.agent.infer_task(self.states, self.states[:, i]) for i in (0, 1)]
-        self.to_map = (1 - self.agent.config.gamma) * np.transpose(fits)
+        self.clicks: dict[MouseButton, np.ndarray] = {}
+        # With x or y as the reward, (1 - β) w·ψ is the mean position of a future.
+        self.short = 1 - self.agent.config.outcome_gamma
+        self.to_map = self.short * np.transpose([self.agent.fit_reward(self.states, x).w for x in self.states.T[:2]])
         self.w = np.zeros(len(self.to_map))  # with no task, any outcome will do
 
         self.ax = figure.subplots()
@@ -71,42 +68,27 @@ class Game:
         figure.canvas.mpl_connect("button_press_event", self.click)
 
     def click(self, event: Any) -> None:
-        if event.inaxes is not self.ax or self.ax.get_navigate_mode():  # such a click zooms or pans
+        zooms = self.ax.get_navigate_mode()
+        if event.inaxes is not self.ax or event.button not in _HEIGHTS or zooms:
             return
-        point = np.array([[event.xdata, event.ydata]])
-        if distance(self.states, point).min() > _GOAL_RADIUS:
-            self.say("The ant has never been there. Click in a corridor.")
-            return
-        if event.button == MouseButton.LEFT:
-            self.goal = point
+        point = np.array([event.xdata, event.ydata])
+        if distance(self.states, point).min() > _VISITED:
+            self.ax.set_title("The ant has never been there. Click in a corridor.")
         else:
-            self.hazard = point
-        self.w = self.infer_task()
-        self.star.set_offsets(self.goal)
-        self.danger.set_offsets(self.hazard)
-        self.say(_HINT)
-
-    def say(self, text: str) -> None:
-        self.ax.set_title(text)
+            self.clicks[event.button] = point
+            near = {b: np.exp(-((distance(self.states, x) / _RADIUS) ** 2) / 2) for b, x in self.clicks.items()}
+            self.w = self.agent.infer_task(self.states, sum(_HEIGHTS[b] * near[b] for b in near))
+            (self.star if event.button == MouseButton.LEFT else self.danger).set_offsets(point)
+            self.ax.set_title(_HINT)
         self.ax.figure.canvas.draw_idle()
-
-    def infer_task(self) -> np.ndarray:
-        """A fit is linear in the reward, so the two parts can be fitted alone and added."""
-        w = np.zeros_like(self.w)
-        for goal in self.goal:
-            w += self.agent.infer_task(self.states, distance(self.states, goal) < _GOAL_RADIUS)
-        for hazard in self.hazard:
-            nearness = np.exp(-((distance(self.states, hazard) / _HAZARD_RADIUS) ** 2) / 2)
-            w += self.agent.infer_task(self.states, -_HAZARD_COST * nearness)
-        return w
 
     def step(self, frame: int = 0) -> list[Any]:
         """Take one action, and return what must be drawn again."""
         s = self.env.step(self.agent.act(self.path[-1], self.w))[0]
         self.path = [*self.path[-_TRAIL:], s]
         futures = self.agent.outcomes(s, _FUTURES)[0]
-        self.cloud.set_offsets(futures @ self.to_map)
-        self.cloud.set_array(futures @ self.w)
+        self.cloud.set_offsets(s[:2] + max(1, _STEPS_SHOWN * self.short) * (futures @ self.to_map - s[:2]))
+        self.cloud.set_array(futures @ self.agent.look_ahead(self.w).numpy())
         self.cloud.autoscale()
         self.trail.set_data(*np.transpose(self.path)[:2])
         self.legs.set_segments(plots.legs(self.maze, s[None]))

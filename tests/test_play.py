@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +14,8 @@ from matplotlib.backend_bases import MouseButton
 from matplotlib.figure import Figure
 from PIL import Image
 
-from dispo_runs import play
+import domains
+from dispo_runs import evaluation, play
 from domains.antmaze import distance
 
 
@@ -37,11 +40,22 @@ def test_the_ant_goes_to_each_click_in_turn(game):
     assert len(game.cloud.get_offsets()) == 100 and np.ptp(game.cloud.get_array()) > 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("goal", "hazard"), [((20, 4), None), ((0, 20), (0, 13))])
+def test_most_ants_go_round_a_wall_and_round_a_place_to_avoid(game, goal, hazard):
+    play.press(game, MouseButton.LEFT, *goal)
+    if hazard:
+        play.press(game, MouseButton.RIGHT, *hazard)
+    task = replace(domains.task(play._ENV), steps=400)
+    paths = evaluation.run(task, partial(game.agent.act, w=game.w), 5).states
+    assert np.median(distance(paths, goal).min(1)) < 2
+    assert not hazard or np.median(distance(paths, hazard).min(1)) > 3
+
+
 def test_a_right_click_makes_its_place_the_worst_and_keeps_the_goal(game):
     play.press(game, MouseButton.LEFT, 0, 20)
-    assert seen(game, (0, 13)) > seen(game, (0, 0))
     play.press(game, MouseButton.RIGHT, 0, 13)
-    assert seen(game, (0, 13)) < seen(game, (0, 0)) < seen(game, (0, 20))
+    assert seen(game, (0, 13)) + 2 < seen(game, (0, 0)) < seen(game, (0, 20)) - 0.4
 
 
 @pytest.mark.parametrize("point", [(8, 0), (-10, -10)])
