@@ -23,6 +23,7 @@ from dispo import DiSPO
 from dispo_runs import console, plots
 from dispo_system.checks import Refusal
 from domains.antmaze import distance
+from features import RIDGE
 
 _ENV = "antmaze-medium-diverse"
 _VISITED = 1.0  # metres; dozens of the agent's sample of states lie this close to a point of a corridor
@@ -52,7 +53,8 @@ class Game:
         self.clicks: dict[MouseButton, np.ndarray] = {}
         # With x or y as the reward, (1 - β) w·ψ is the mean position of a future.
         self.short = 1 - self.agent.config.outcome_gamma
-        self.to_map = self.short * np.transpose([self.agent.fit_reward(self.states, x).w for x in self.states.T[:2]])
+        fits = [self.agent.fit_reward(self.states, x, ridge=RIDGE).w for x in self.states.T[:2]]
+        self.to_map = self.short * np.transpose(fits)
         self.w = np.zeros(len(self.to_map))  # with no task, any outcome will do
 
         self.ax = figure.subplots()
@@ -88,7 +90,7 @@ class Game:
         self.path = [*self.path[-_TRAIL:], s]
         futures = self.agent.outcomes(s, _FUTURES)[0]
         self.cloud.set_offsets(s[:2] + max(1, _STEPS_SHOWN * self.short) * (futures @ self.to_map - s[:2]))
-        self.cloud.set_array(futures @ self.agent.look_ahead(self.w).numpy())
+        self.cloud.set_array(futures @ self.agent.objective(self.agent.as_states(s), self.w)[0].numpy())
         self.cloud.autoscale()
         self.trail.set_data(*np.transpose(self.path)[:2])
         self.legs.set_segments(plots.legs(self.maze, s[None]))
