@@ -494,8 +494,8 @@ class DiSPO(PaperDiSPO):
         if c.gamma == c.outcome_gamma and len(w) == self.space.features:  # an outcome is then the whole future
             return w.expand(len(s), -1)
         survey = self.survey()
-        parts = lookahead.weights(survey, tuple(w.tolist()), c.gamma)
-        return parts[survey.around(self._summed(s).cpu())].mean(1)
+        u = lookahead.weights(survey, tuple(w.tolist()), c.gamma)
+        return u[survey.region(self._summed(s).cpu())[:, 0]]
 
     def infer_task(self, states: Any, rewards: Any) -> np.ndarray:
         w = super().infer_task(states, rewards)

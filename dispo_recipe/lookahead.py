@@ -13,7 +13,7 @@ Axes: N landmarks, n outcomes drawn for each, m landmarks that one outcome leads
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,9 @@ _NEAREST = 8  # landmarks that an outcome leads to; with fewer, a lonely landmar
 _HORIZONS = 5  # that value iteration runs for, which leaves an error of e⁻⁵
 _MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
 _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
-_AROUND = 0.04  # the share of the landmarks that advise a state; fewer are noisy, and more reach through a door
+_REGIONS = 64  # that each get weights of their own; one set for all would leak value through a door
+_OVERLAP = 4  # regions whose weights a landmark helps to fit
+_ELSEWHERE = 0.01  # what the other landmarks count for, so that the weights stay sane beyond the region
 _RIDGE = 1e-3  # of the feature that moves change most
 _TASKS = 32  # whose answers are remembered
 
@@ -85,9 +87,9 @@ class Survey:
             outcome = np.concatenate([outcome, last_share * last_features], -1)
         return Moves(outcome, to, np.ascontiguousarray(share))
 
-    def around(self, phi: Tensor) -> np.ndarray:
-        """Return the landmarks that surround each state, given its features (B, d)."""
-        return _nearest(self._fade(phi), self.places, max(_NEAREST, round(_AROUND * len(self.places))))
+    def region(self, phi: Tensor, count: int = 1) -> np.ndarray:
+        """Return the regions (B, count) that states are nearest to. The first landmarks are their centres."""
+        return _nearest(self._fade(phi), self.places[:_REGIONS], count)
 
     def k(self, gamma: float) -> float:
         """Return the share of a value that lies beyond the first move."""
@@ -117,10 +119,10 @@ def _nearest(x: Tensor, among: Tensor, count: int) -> np.ndarray:
 
 @lru_cache(_TASKS)
 def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
-    """Return each landmark's advice (N, d). Its mean u over the landmarks near s ranks outcomes as the table does.
+    """Return weights u (regions, d) such that, in each region, u·ψ ranks outcomes as the table does.
 
-    The mean over all of them is the regression of an outcome's worth on its features. Only the gaps between one
-    landmark's outcomes matter, and they are scaled alike, or a cliff would leave no attention for a gentle slope.
+    Only the gaps between one landmark's outcomes matter, so u is regressed on those. They are scaled alike, or a
+    cliff would leave no attention for a gentle slope.
     """
     k = survey.k(gamma)
     V, _ = survey.values(np.array(w), gamma)
@@ -132,10 +134,18 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
     gap = y.std(1, keepdims=True)
     y = y / (gap + _FLAT * gap.mean() + 1e-300) * ~survey.terminal[:, None]
 
-    moments = np.tensordot(x, x, ((0, 1), (0, 1)))
-    ridge = _RIDGE * moments.diagonal().max() + 1e-12
-    parts = np.linalg.solve(moments + ridge * np.eye(len(moments)), np.einsum("Nnd,Nn->dN", x, y))
-    return torch.tensor(parts.T).contiguous()
+    def moments(rows: Any) -> np.ndarray:  # XᵀX, with Xᵀy as one more column
+        X = x[rows].reshape(-1, x.shape[-1])
+        return np.c_[X.T @ X, X.T @ y[rows].ravel()]
+
+    regions = survey.region(torch.tensor(survey.phi[:, : x.shape[-1]]).float(), _OVERLAP)
+    everywhere = moments(slice(None))
+    ridge = (_RIDGE * everywhere.diagonal().max() + 1e-12) * np.eye(*everywhere.shape)
+    u = []
+    for region in range(min(_REGIONS, len(x))):
+        sums = moments((regions == region).any(1)) + _ELSEWHERE * (everywhere + ridge)
+        u.append(np.linalg.solve(sums[:, :-1], sums[:, -1]))
+    return torch.tensor(np.array(u))
 
 
 @lru_cache(_TASKS)
