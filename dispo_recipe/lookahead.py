@@ -23,7 +23,7 @@ _NEAREST = 8  # landmarks that an outcome leads to; with fewer, a lonely landmar
 _HORIZONS = 5  # that value iteration runs for, which leaves an error of e⁻⁵
 _MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
 _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
-_REGIONS = 64  # that each get weights of their own; one set for all would leak value through a door
+_A_REGION = 32  # landmarks. Each region gets weights of its own; one set for all would leak value through a door
 _OVERLAP = 4  # regions whose weights a landmark helps to fit
 _ELSEWHERE = 0.01  # what the other landmarks count for, so that the weights stay sane beyond the region
 _RIDGE = 1e-3  # of the feature that moves change most
@@ -88,8 +88,8 @@ class Survey:
         return Moves(outcome, to, np.ascontiguousarray(share))
 
     def region(self, phi: Tensor, count: int = 1) -> np.ndarray:
-        """Return the regions (B, count) that states are nearest to. The first landmarks are their centres."""
-        return _nearest(self._fade(phi), self.places[:_REGIONS], count)
+        """Return the regions (B, count) that states are nearest to. Some landmarks serve as their centres."""
+        return _nearest(self._fade(phi), self.places[::_A_REGION], count)
 
     def k(self, gamma: float) -> float:
         """Return the share of a value that lies beyond the first move."""
@@ -142,7 +142,7 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
     everywhere = moments(slice(None))
     ridge = (_RIDGE * everywhere.diagonal().max() + 1e-12) * np.eye(*everywhere.shape)
     u = []
-    for region in range(min(_REGIONS, len(x))):
+    for region in range(len(x[::_A_REGION])):
         sums = moments((regions == region).any(1)) + _ELSEWHERE * (everywhere + ridge)
         u.append(np.linalg.solve(sums[:, :-1], sums[:, -1]))
     return torch.tensor(np.array(u))

@@ -142,7 +142,8 @@ class SlowFeatures(nn.Module):
             self.mix[:] = mix / spread(f @ mix).max()
             self.offset[:] = f.mean(0) @ self.mix
             self.mode_std[:] = spread(f @ self.mix)
-            self.ridge[1 : -2 * S] = _TAPER * torch.linspace(0, 1, len(self.offset)) ** 4 * self.mode_std**2
+            order = torch.arange(len(self.offset)) / max(len(self.offset), _PLAIN)  # a few modes are blunt enough
+            self.ridge[1 : -2 * S] = _TAPER * order**4 * self.mode_std**2
 
     def step_weights(self) -> Tensor:
         """Return how much each column (S,) counts in an outcome's motion. The quick ones share a fixed weight."""
