@@ -247,8 +247,9 @@ def departures() -> Table:
         {"short_gamma": 0},
         {"plan_on_focus": False},
         {"feature_kind": "fourier", "features": 128},
-        {"action_steps": 10},
-        {"focus": (0, 1)},
+        {"outcome_gamma": Config.gamma},
+        {"push": 0, "action_steps": 5},
+        {"planner": "shooting"},
     ]
     rows = {_as_flags(x): _changed(f"without-{next(iter(x))}", settings=x) for x in off}
     return {"as it is": _changed("ablation-base")} | rows
