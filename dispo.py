@@ -412,7 +412,9 @@ class DiSPO(PaperDiSPO):
     def cue(self, s: Tensor, psi: Tensor) -> Tensor:
         """The readout sees the whole state, and of the outcome only its motion."""
         z = self.z(s).clamp(-FARTHEST, FARTHEST)
-        return torch.cat([z, self._scaled(s, psi)[:, self.space.read_from :]], -1)
+        if not self.space.focus:
+            return torch.cat([z, self._scaled(s, psi)], -1)
+        return torch.cat([z, ((psi - self.space.mean) / self.space.scale)[:, self.space.long :]], -1)
 
     def _origin(self, s: Tensor) -> Tensor:
         return self.space.origin(self.phi(s))

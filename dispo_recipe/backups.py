@@ -46,10 +46,10 @@ def follow_the_data(term: Tensor, gamma: Tensor | float, psi_next: Tensor, follo
     That is a real future, which costs no sample and has none of the model's errors.
     """
     psi = term + gamma * psi_next * ~follow[:, None]
-    owed = gamma * follow[:, None]  # the weight of the ψ that lies `span` rows on, and is still to be added
     span = 1
-    while owed.any():  # each pass doubles the number of rows that a sum spans
-        psi = psi + owed * psi.roll(-span, 0)
-        owed = owed * owed.roll(-span, 0)
+    while follow.any():  # each pass doubles the number of rows that a sum spans
+        rows = follow.nonzero()[:, 0]
+        psi.index_add_(0, rows, gamma**span * psi[rows + span])
+        follow = follow & follow.roll(-span)
         span *= 2
     return psi

@@ -41,7 +41,6 @@ class OutcomeSpace(nn.Module):
         self.long = min(c.components or d, d)
         short = len(self.focus)
         self.dim = self.long + short
-        self.read_from = self.long if short else 0  # where the readout's part begins
         self.register_buffer("gamma", torch.tensor([c.outcome_gamma] * self.long + [c.short_gamma] * short).float())
         self.register_buffer("basis", torch.eye(d, self.long))
         self.register_buffer("rest", torch.zeros(d))  # the mean of what the basis leaves out
