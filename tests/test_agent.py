@@ -120,7 +120,7 @@ def test_the_page_on_extending_runs(monkeypatch, capsys):
     page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     monkeypatch.setattr(gym.spec("Pendulum-v1"), "max_episode_steps", 3)
-    monkeypatch.setattr(DiSPO, "defaults", QUICK)
+    monkeypatch.setattr(DiSPO, "defaults", replace(QUICK, push=0))  # or both would saturate the motor alike
     assert "(500, 200, 1)" in code
     exec(code.replace("(500, 200, 1)", "(3, 200, 1)"), names := {})
     returns = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]

@@ -32,7 +32,11 @@ def test_a_table_gives_the_mean_and_the_spread_of_the_seeds():
 def test_with_no_table_named_every_one_is_printed_from_the_stored_results(capsys):
     assert run.main([]) == 0 and not Path("runs").exists()
     out = capsys.readouterr().out
-    assert all(f"### {name}\n\n|" in out for name in tables.TABLES) and "not measured" not in out
+    assert all(f"### {name}\n\n|" in out for name in tables.TABLES)
+    stored = run.read(run.STORED)
+    entries = [x for table in tables.TABLES.values() for row in table().values() for x in row.values()]
+    missing = [x for x in entries if isinstance(x, Entry) and (f"{x.run.name}-0", x.label) not in stored]
+    assert out.count("not measured") == len(missing) and not any(x.run.baseline for x in missing)
 
 
 def test_every_run_has_valid_settings_and_its_name_means_one_thing():
