@@ -67,3 +67,17 @@ def test_a_right_answer_passes_in_any_form_and_a_wrong_one_gets_a_hint(monkeypat
     lesson.adopt(agent, names[answer.split("(")[0]])
     said = capsys.readouterr().out
     assert ("Correct." in said) == is_right and "Traceback" not in said
+
+
+SUM = "sum(0.8**t * self.phi(x) for t, x in enumerate([s, *f.unbind(1)][:8]))"
+
+
+@pytest.mark.parametrize(("power", "is_right"), [(8, True), (7, False)])
+def test_a_longer_backup_passes_in_another_form_than_the_solution(monkeypatch, capsys, power, is_right):
+    monkeypatch.syspath_prepend(ROOT / "tutorials")
+    lesson = pytest.importorskip("lesson")
+    walker, toy, few = lesson.recall("4b_departures", "Walker", "toy", "few")
+    names = {}
+    exec(f"def backup(self, s, f): return {SUM} + 0.8**{power} * self.sample(f[:, -1], 5)[:, 0]", names)
+    lesson.adopt(walker, names["backup"], try_on=(toy, few[0], few[2]))
+    assert ("Correct." in capsys.readouterr().out) == is_right == (walker.backup is names["backup"])

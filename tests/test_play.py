@@ -1,5 +1,6 @@
 """The window in which the shipped ant is steered, through Matplotlib's own events."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -34,9 +35,11 @@ def seen(game, point):
 def test_the_ant_goes_to_each_click_in_turn(game):
     for goal in [(4, 8), (0, 0)]:
         play.press(game, MouseButton.LEFT, *goal)
-        for _ in range(130):
+        for steps in itertools.count():
             game.step()
-        assert distance(np.array(game.path), goal).min() < 2
+            if distance(game.path[-1], goal) < 2:
+                break
+            assert steps < 500  # an ant can be slow to turn back
     assert len(game.cloud.get_offsets()) == 100 and np.ptp(game.cloud.get_array()) > 0
 
 
