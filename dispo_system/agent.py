@@ -63,8 +63,8 @@ def summarise(data: Any) -> Summary:
     limits = checks.action_range(a)
     whole = (a == a.round()).all(0)
     grain = whole * np.gcd.reduce((a.clip(*limits) - limits[0]).astype(np.int64))
-    limits, choices, grain = (torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain))
-    return Summary(states, fingerprints(last).unique(), limits, choices, grain, torch.tensor(data.discrete))
+    of_actions = [torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain)]
+    return Summary._make([states, fingerprints(last).unique(), *of_actions, torch.tensor(data.discrete)])
 
 
 class Agent(nn.Module):

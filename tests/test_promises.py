@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, trained, wander
+from conftest import trained, wander
 
 import domains
 import transitions
