@@ -54,9 +54,10 @@ class Survey:
 
         # An outcome averages φ along a path, which fades the quick features. So fade a state's features alike.
         x = phi[:, : psi.shape[-1]]
-        self.centre = x.mean(0)
-        usual = self._place(psi).mean(1)
-        self.kept = ((x - self.centre) * usual).mean(0) / (x.var(0) + 1e-12)
+        self.centre = x[~terminal].mean(0)
+        unusual = x[~terminal] - self.centre
+        reached = self._place(psi[~terminal]).mean(1) - self.centre
+        self.kept = ((unusual * reached).sum(0) / (unusual.square().sum(0) + 1e-12)).clamp(0, 1)  # a regression's slope
         self.places = self._fade(x)
         self.moves = self.as_moves(psi)
 
@@ -65,21 +66,24 @@ class Survey:
 
     def _lived(self, psi: Tensor) -> Tensor:
         """Return 1 - β^(T + 1) for a path that terminates at step T, (..., d) -> (..., 1)."""
-        return psi[..., :1].clamp(1e-3, 1) if self.counts_steps else torch.ones_like(psi[..., :1])
+        return psi[..., :1].clamp(1 - self.beta, 1) if self.counts_steps else torch.ones_like(psi[..., :1])
 
     def _place(self, psi: Tensor) -> Tensor:
         """Return a path's mean φ while it lasts."""
         return psi / self._lived(psi)
 
+    def _nearest_of(self, kind: np.ndarray, place: Tensor, count: int) -> np.ndarray:
+        return np.flatnonzero(kind)[_nearest(place, self.places[kind], count)]
+
     def as_moves(self, psi: Tensor) -> Moves:
         """Say where outcomes lead: to the nearest landmarks while they go on, and to the nearest terminal one."""
         place = self._place(psi)
         ends = ((1 - self._lived(psi)) / self.beta).clamp(max=1).double().numpy()  # β^T
-        to = _nearest(place, self.places, _NEAREST)
+        to = self._nearest_of(~self.terminal, place, _NEAREST)
         share = np.broadcast_to((1 - ends) / to.shape[-1], to.shape)
         outcome = psi.double().numpy()
         if self.terminal.any():
-            last = np.flatnonzero(self.terminal)[_nearest(place, self.places[self.terminal], 1)]
+            last = self._nearest_of(self.terminal, place, 1)
             last_share = (1 - self.beta) * ends
             to = np.concatenate([to, last], -1)
             share = np.concatenate([share, last_share], -1)
@@ -130,9 +134,9 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
     y = survey.moves.mean(worth)  # (N, n)
     x = survey.moves.mean(survey.phi[:, : survey.places.shape[1]])  # (N, n, d)
     y = y - y.mean(1, keepdims=True)
-    x = x - x.mean(1, keepdims=True)
+    x = (x - x.mean(1, keepdims=True)) * ~survey.terminal[:, None, None]  # no move is made from those
     gap = y.std(1, keepdims=True)
-    y = y / (gap + _FLAT * gap.mean() + 1e-300) * ~survey.terminal[:, None]
+    y = y / (gap + _FLAT * gap.mean() + 1e-300)
 
     def moments(rows: Any) -> np.ndarray:  # XᵀX, with Xᵀy as one more column
         X = x[rows].reshape(-1, x.shape[-1])
