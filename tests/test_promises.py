@@ -82,7 +82,6 @@ def test_a_prize_at_the_exit_is_promised_once(cliff):
 
 
 @pytest.mark.slow
-@unmet("looking ahead does not allow for the features that `components` leaves out")
 def test_a_cost_ends_its_episodes_with_a_few_components_too(to_the_exit):
     agent = trained(to_the_exit, replace(SMALL, components=6))
     w = agent.infer_task(agent.states, -np.ones(len(agent.states)))
