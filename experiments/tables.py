@@ -30,7 +30,7 @@ class Run:
     twin: bool = False  # its data is a D4RL twin, and not our own recording
     prepare: Callable[[Transitions], Transitions] = lambda data: data
     phi: Callable[[Transitions, Config], Any] | None = None
-    seeds: tuple[int, ...] = (0, 1, 2)  # settings were chosen on seeds from 100 up
+    seeds: tuple[int, ...] = (0, 1, 2)  # settings were chosen on other seeds
 
     def rival(self, name: str, method: tuned.Tuned) -> "Run":
         return replace(self, name=name, baseline=method[0], settings=method[1])
