@@ -99,16 +99,14 @@ class Survey:
         """Return the share of a value that lies beyond the first move."""
         return (gamma - self.beta) / (gamma * (1 - self.beta))
 
-    def sweeps(self, gamma: float) -> range:
-        return range(min(round(_HORIZONS / (1 - self.k(gamma))), _MOST_SWEEPS))
-
     def values(self, w: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
         """Return V (N,), and which outcome (N,) is the best of each landmark."""
         k = self.k(gamma)
         paid = self.moves.psi @ w  # (N, n)
         at_the_end = (1 - gamma) * self.phi @ w
         V = paid.max(1)
-        for _ in self.sweeps(gamma):
+        sweeps = min(round(_HORIZONS / (1 - k)), _MOST_SWEEPS)
+        for _ in range(sweeps):
             Q = (1 - k) * paid + k * self.moves.mean(V)
             V = np.where(self.terminal, at_the_end, Q.max(1))
         return V, Q.argmax(1)
