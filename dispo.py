@@ -47,7 +47,7 @@ class Config:
 
     # What an outcome is
     gamma: float = 0.998  # the discount; 1 / (1 - γ) steps should be at least as long as a task
-    outcome_gamma: float = 0.8  # (*) β, the discount of one outcome; value iteration carries it on to γ
+    outcome_gamma: float = 0.0  # (*) β, the discount of one outcome, carried on to γ; 0 suits it to the data
     focus: tuple[int, ...] = ()  # the columns that say how a task stands, such as x and y; () finds them in the data
     length_scale: float = 1.0  # smaller gives φ finer detail
     features: int = 48  # waves in φ, or slow combinations of them
@@ -82,7 +82,7 @@ class Config:
     plan_steps: int = 5  # DDIM steps for an outcome
     ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
     landmarks: int = 2000  # states on which value iteration keeps its table
-    push: float = 3.0  # (*) κ, how hard an action is pushed up its advantage; 3 nearly saturates a random one
+    push: float = 7.0  # (*) κ, how hard an action is pushed up its advantage; 7 nearly saturates a random one
 
     def __post_init__(self) -> None:
         for name in ("focus", "context"):
@@ -360,8 +360,8 @@ _PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations:
 _OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sampled one
 _PLACE_WAVES = 32  # that the outcome model sees where there are no slow features
 _CALIBRATION = 60_000  # rows that outcomes are scaled by
-_RESIDUALS = 2000  # rows on which the readout's error is measured
-_MOVES = 24  # outcomes drawn for each landmark; of 16, often none heads the right way where the data mostly rests
+_SOME_ROWS = 2000  # enough to measure a mean, such as the readout's error
+_MOVES = 32  # outcomes drawn for each landmark; with fewer, the table's agent is slow, and undervalues a far prize
 
 
 class DiSPO(PaperDiSPO):
@@ -391,6 +391,8 @@ class DiSPO(PaperDiSPO):
         if self.slow is not None:
             self.slow.find(data, c.focus, c.length_scale)
             self.space.weight[:] = self.slow.step_weights()[self.space.focus]
+        if not c.outcome_gamma:
+            self._suit_beta(data)
         count = checks.rows_that_fit(_CALIBRATION, self.space.dim)
         rows = backups.draw_rows(data, count, float(self.space.gamma.max()), self.states.device)
         self.space.calibrate(self.phi, rows)
@@ -405,7 +407,8 @@ class DiSPO(PaperDiSPO):
             return super().describe()
         slow = self.slow.shown.nonzero().flatten().tolist()
         idle = (~self.slow.controlled).nonzero().flatten().tolist()
-        return f"{super().describe()}\nColumns that it plans over: {slow}; that no action moves: {idle or 'none'}"
+        moves = f"in moves of about {1 / (1 - self.beta):.0f}"
+        return f"{super().describe()}, {moves}\nColumns that it plans over: {slow}; that no action moves: {idle or 'none'}"
 
     # The motion. An outcome's features hardly say which way to step, so a second block, of the coming steps, does.
 
@@ -441,13 +444,14 @@ class DiSPO(PaperDiSPO):
                 s, a, s_next, ended = backups.draw_rows(data, updates * c.batch, c.lam, self.states.device)
                 psi = self.backup(s, s_next, ended)
                 order = torch.randperm(len(s), device=s.device)
-                self._measure_residual(*(x[order[:_RESIDUALS]] for x in (s, a, psi)))
+                self._measure_residual(*(x[order[:_SOME_ROWS]] for x in (s, a, psi)))
             advantage_steps = self._advantage_steps(data)
             for rows in order.split(c.batch):
                 with self._own_randomness(1):
                     next(advantage_steps, None)
                     record = self.update(s[rows], a[rows], psi[rows])
                 yield record
+        self.survey()  # it needs no reward, so the first task need not wait for it
 
     def settle(self, config: Config, data: "Transitions") -> Config:
         """Outcomes look no farther than the agent does, and shuffled rows leave no trajectory to follow."""
@@ -473,6 +477,21 @@ class DiSPO(PaperDiSPO):
 
     # Looking ahead. One outcome is a short move, and value iteration finds what it is worth in the long run.
 
+    @property
+    def beta(self) -> float:
+        """The discount at which its outcomes were learnt."""
+        return float(self.space.gamma[0])
+
+    def _where(self, s: Tensor) -> Tensor:
+        """Return the features by which landmarks are spaced."""
+        return (self.slow.modes(s) if self.slow is not None and self.config.features else self._summed(s)).cpu()
+
+    def _suit_beta(self, data: "Transitions") -> None:
+        c = self.config
+        s, _, s_next, _ = backups.draw_rows(data, _SOME_ROWS, 0, self.states.device)
+        beta = lookahead.short_discount(self._where(self.states[: c.landmarks]), self._where(s), self._where(s_next))
+        self.space.gamma[: self.space.long] = min(beta, c.gamma)
+
     def survey(self) -> Survey:
         """Draw outcomes at the landmarks, once for all tasks."""
         c = self.config
@@ -480,20 +499,22 @@ class DiSPO(PaperDiSPO):
         if self._surveyed is None or self._surveyed[0] != when:
             terminal = features.is_among(self.states, self.ends)
             count = checks.rows_that_fit(c.landmarks, _MOVES * self.space.dim)
-            chosen = terminal | ((~terminal).cumsum(0) <= count)
-            s = self.states[chosen]
+            s = self.states[~terminal]
+            s = torch.cat([s[lookahead.spread_out(self._where(s), count)], self.states[terminal]])
             with self._own_randomness():
                 psi = self.space.expand(self.sample(s, c.plan_steps, _MOVES))
-            self._surveyed = (when, Survey(self.phi(s).cpu(), terminal[chosen].cpu(), psi.cpu(), c.outcome_gamma))
+            terminal = features.is_among(s, self.ends)
+            self._surveyed = (when, Survey(self.phi(s).cpu(), terminal.cpu(), psi.cpu(), self.beta))
         return self._surveyed[1]
 
     def objective(self, s: Tensor, w: Any) -> Tensor:
         """Return weights u (B, d) for which u·ψ ranks the outcomes of s by their whole worth, now and later."""
         c = self.config
         w = self.as_weights(w)
-        if c.gamma < c.outcome_gamma:
-            raise checks.Refusal(f"this agent's outcomes look ahead at {c.outcome_gamma}, so gamma cannot be less")
-        if c.gamma == c.outcome_gamma and len(w) == self.space.features:  # an outcome is then the whole future
+        farther = float(np.float32(c.gamma)) - self.beta  # β is stored in single precision
+        if farther < 0:
+            raise checks.Refusal(f"this agent's outcomes look ahead at {self.beta:.6g}, so gamma cannot be less")
+        if not farther and len(w) == self.space.features:  # an outcome is then the whole future
             return w.expand(len(s), -1)
         survey = self.survey()
         u = lookahead.weights(survey, tuple(w.tolist()), c.gamma)
@@ -536,7 +557,7 @@ class DiSPO(PaperDiSPO):
         """Draw n outcomes for each state, (B, n, d), summed at the discount β."""
         psi = self.space.expand(self.sample(self.as_states(states), self.config.backup_steps, n)).cpu()
         whole = self.survey().as_moves(psi).psi if isinstance(self.phi, WithEnds) else psi.numpy()
-        return whole / (1 - self.config.outcome_gamma)
+        return whole / (1 - self.beta)
 
     # The push. On random actions, the best outcome says little about the first one, so the readout is timid.
 
@@ -557,7 +578,8 @@ class DiSPO(PaperDiSPO):
 
     def _measure_residual(self, s: Tensor, a: Tensor, psi: Tensor) -> None:
         if self.config.push:
-            self.advantage.measure_leeway(self._encode(a), self.readout.sample(self.cue(s, psi), 1))
+            mean = self.readout.sample(self.cue(s, psi), 1)
+            self.advantage.measure_leeway(self._encode(a), mean, self.beta)
 
     def policy(self, s: Tensor, w: Any) -> Tensor:
         """Move the readout's action along the advantage's gradient g, as far as the data's own noise allows."""

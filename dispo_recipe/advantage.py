@@ -58,14 +58,15 @@ class Advantage(nn.Module):
         self.standard = Standardise(phi)
         self.mean_action[:] = a.mean(0)
 
-    def measure_leeway(self, a: Tensor, readout: Tensor) -> None:
-        """Note σ ρ², for the readout's residual σ, and the share ρ of the actions' variance that is left in it.
+    def measure_leeway(self, a: Tensor, readout: Tensor, beta: float) -> None:
+        """Note σ ρ² √(1 - β), for the readout's residual σ, and the share ρ of the actions' variance that it leaves.
 
         Noise in the data shows what other actions do. But if the rest was steered, a steady push leaves its track.
+        Over a move of n = 1 / (1 - β) steps, a push adds up as n and noise as √n, so a long move allows less.
         """
         variance = (a - readout).square().mean(0)
         share = (variance / spread(a) ** 2).clamp(max=1)
-        self.leeway[:] = variance.sqrt() * share**2
+        self.leeway[:] = variance.sqrt() * share**2 * (1 - beta) ** 0.5
 
     def _seen(self, phi: Tensor) -> Tensor:
         return self.standard(phi).clamp(-FARTHEST, FARTHEST)

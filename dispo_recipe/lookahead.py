@@ -12,6 +12,7 @@ Outcomes and values are averages here, that is, sums times 1 - β or 1 - γ.
 Axes: N landmarks, n outcomes drawn for each, m landmarks that one outcome leads to, d features.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_SPACINGS = 4  # that a move covers, from landmark to landmark; a shorter one is lost in the table's coarseness
+_FEWEST_STEPS = 5  # of a move; a shorter one is mostly the noise of single actions
 _NEAREST = 8  # landmarks that an outcome leads to; with fewer, a lonely landmark leads only to itself
 _HORIZONS = 5  # that value iteration runs for, which leaves an error of e⁻⁵
 _MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
@@ -26,8 +29,34 @@ _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mos
 _A_REGION = 32  # landmarks. Each region gets weights of its own; one set for all would leak value through a door
 _OVERLAP = 4  # regions whose weights a landmark helps to fit
 _ELSEWHERE = 0.01  # what the other landmarks count for, so that the weights stay sane beyond the region
-_RIDGE = 1e-3  # of the feature that moves change most
+_RIDGE = 0.01  # of the feature that moves change most
 _TASKS = 32  # whose answers are remembered
+
+
+def short_discount(landmarks: Tensor, phi: Tensor, phi_next: Tensor) -> float:
+    """Return the β whose moves are long enough to pass a few landmarks, however finely time was recorded."""
+    spacing = (phi[:, None] - landmarks[_nearest(phi, landmarks, _NEAREST)]).norm(dim=-1).mean()
+    step = (phi_next - phi).norm(dim=-1).mean()
+    steps = round(float(_SPACINGS * spacing / step)) if step else 0
+    return 1 - 1 / max(steps, _FEWEST_STEPS)
+
+
+def spread_out(x: Tensor, count: int) -> Tensor:
+    """Choose `count` rows of x (N, d). Half are as they come, and each further one is the farthest from those so far.
+
+    The first half follows the data. The second fills its holes, such as the ways between the places where it rests.
+    """
+    count = min(count, len(x))
+    chosen = list(range(math.ceil(count / 2)))
+    gap = torch.cdist(x, x[chosen]).amin(1).square()
+    gap[chosen] = -1
+    size = x.square().sum(1)
+    while len(chosen) < count:
+        i = int(gap.argmax())
+        chosen.append(i)
+        gap = gap.minimum(size - 2 * (x @ x[i]) + size[i])  # |x - x_i|²
+        gap[i] = -1
+    return torch.tensor(chosen)
 
 
 class Moves(NamedTuple):
@@ -100,7 +129,7 @@ class Survey:
         return (gamma - self.beta) / (gamma * (1 - self.beta))
 
     def values(self, w: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return V (N,), and which outcome (N,) is the best of each landmark."""
+        """Return V (N,), and the worth Q (N, n) of each landmark's outcomes, now and later."""
         k = self.k(gamma)
         paid = self.moves.psi @ w  # (N, n)
         at_the_end = (1 - gamma) * self.phi @ w
@@ -109,7 +138,7 @@ class Survey:
         for _ in range(sweeps):
             Q = (1 - k) * paid + k * self.moves.mean(V)
             V = np.where(self.terminal, at_the_end, Q.max(1))
-        return V, Q.argmax(1)
+        return V, Q
 
 
 def _nearest(x: Tensor, among: Tensor, count: int) -> np.ndarray:
@@ -126,11 +155,8 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
     Only the gaps between one landmark's outcomes matter, so u is regressed on those. They are scaled alike, or a
     cliff would leave no attention for a gentle slope.
     """
-    k = survey.k(gamma)
-    V, _ = survey.values(np.array(w), gamma)
-    worth = (1 - k) * survey.phi @ w + k * V  # of being led to a landmark
-    y = survey.moves.mean(worth)  # (N, n)
-    x = survey.moves.mean(survey.phi[:, : survey.places.shape[1]])  # (N, n, d)
+    _, y = survey.values(np.array(w), gamma)  # (N, n)
+    x = survey.moves.psi[..., : survey.places.shape[1]]  # (N, n, d)
     y = y - y.mean(1, keepdims=True)
     x = (x - x.mean(1, keepdims=True)) * ~survey.terminal[:, None, None]  # no move is made from those
     gap = y.std(1, keepdims=True)
@@ -154,7 +180,7 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
 def long_outcomes(survey: Survey, w: tuple[float, ...], gamma: float) -> np.ndarray:
     """Return each landmark's outcome (N, d) at the discount γ, if every move is the best. Its product with w is V."""
     k = survey.k(gamma)
-    _, best = survey.values(np.array(w), gamma)
+    best = survey.values(np.array(w), gamma)[1].argmax(1)
     move = Moves(*(x[np.arange(len(best)), best] for x in survey.moves))
     first = np.where(survey.terminal[:, None], (1 - gamma) * survey.phi, (1 - k) * move.psi)
     P = np.zeros((len(best), len(best)))  # from landmark to landmark

@@ -55,7 +55,7 @@ class Game:
         self.path = [self.env.reset(seed=0)[0]]
         self.clicks: dict[MouseButton, np.ndarray] = {}
         # With x or y as the reward, (1 - β) w·ψ is the mean position of a future.
-        self.short = 1 - self.agent.config.outcome_gamma
+        self.short = 1 - self.agent.beta
         fits = [self.agent.fit_reward(self.states, x, ridge=RIDGE).w for x in self.states.T[:2]]
         self.to_map = self.short * np.transpose(fits)
         self.w = np.zeros(len(self.to_map))  # with no task, any outcome will do

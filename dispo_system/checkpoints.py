@@ -19,6 +19,7 @@ from dispo_system.checks import Refusal
 FORMAT = 4
 CHECKPOINT = "checkpoint.npz"
 _RANDOM_LEEWAY = 0.5  # about the spread of a random action in [-1, 1]
+_OLD_PUSH = 3  # such spreads nearly saturate an action, as format 3's improvement did
 _FARTHER = 5  # times their outcomes' horizon that runs of formats 2 and 3 look ahead
 
 
@@ -128,7 +129,6 @@ def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> 
     if shaped or pushed:  # both saw beyond the outcomes' own horizon, as looking ahead now does
         config["gamma"] = round(1 - (1 - settings["gamma"]) / _FARTHER, 6)
     if pushed:
-        config["push"] = 3.0
         _upgrade_advantage(checkpoint)
     gone = ("reach", "aimless", "refit", "advantage.covariance", "usual_action.weight", "usual_action.bias")
     for name in list(weights):
@@ -138,11 +138,13 @@ def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> 
 
 def _upgrade_advantage(checkpoint: Checkpoint) -> None:
     """Format 3 trained this net only on random actions, whose mean and spread are known."""
-    _, _, _, weights, moments = checkpoint
+    _, config, _, weights, moments = checkpoint
     A = weights["advantage.gate.weight"].shape[1]
     mean = 2 / A - 1 if len(weights["choices"]) else 0.0
     weights["advantage.mean_action"] = torch.full((A,), mean)
-    weights["advantage.leeway"] = torch.full((A,), _RANDOM_LEEWAY)
+    share = (1 - config["outcome_gamma"]) ** 0.5  # today's push shrinks with a move's length, and theirs did not
+    config["push"] = round(_OLD_PUSH / share)
+    weights["advantage.leeway"] = torch.full((A,), _RANDOM_LEEWAY * share)
     weights["advantage.delta_scale"] = weights["advantage.covariance"].diag().sqrt().clamp(min=1e-4)
     if moments:  # the last two parameters move up, in place of the two that predicted the mean action
         last = max(moments)

@@ -17,14 +17,13 @@ CHOICES = {
     "planner": ("shooting", "guided", "pruned"),
 }
 LIMITS: dict[str, tuple[float, float]] = (  # the least and the most
-    dict.fromkeys(("gamma", "outcome_gamma"), (0.001, 0.999999))
-    | dict.fromkeys(("short_gamma", "ema"), (0, 0.999999))
+    dict.fromkeys(("outcome_gamma", "short_gamma", "ema"), (0, 0.999999))
     | dict.fromkeys(("features", "components", "seed"), (0, 2**32 - 1))
     | dict.fromkeys(("refresh", "width", "steps", "batch"), (1, math.inf))
     | dict.fromkeys(("backup_steps", "action_steps", "plan_steps"), (1, 1000))
     | dict.fromkeys(("particles", "guided_particles", "landmarks"), (1, 10_000))  # ten times the paper's particles
     | dict.fromkeys(("lr", "weight_decay", "guidance", "ridge", "push"), (0, math.inf))
-    | {"lam": (0, 1), "length_scale": (0.001, math.inf)}
+    | {"gamma": (0.001, 0.999999), "lam": (0, 1), "length_scale": (0.001, math.inf)}
 )
 _WIDEST = 2000  # numbers in a state; the features grow with them, and their covariance with the square
 _NUMBERS = 15_000_000  # in a sample of the data, which is held in several copies at once

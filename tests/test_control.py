@@ -14,7 +14,7 @@ from dispo import Config, DiSPO
 from dispo_system.checks import Refusal
 
 STEP = 0.1 * np.array([[1.0, 0.5], [-1.0, 0.5]])  # s' = s + a STEP, so no action moves one column alone
-SMALL = Config(gamma=0.95, features=8, width=32, batch=128, steps=300, lr=6e-3, refresh=25, landmarks=200)
+SMALL = Config(gamma=0.95, features=8, width=32, batch=128, steps=300, lr=6e-3, refresh=25, landmarks=1000)
 SMALL = replace(SMALL, bfloat16=False)
 STATES = np.random.default_rng(1).uniform(-0.6, 0.6, (40, 2))
 
@@ -135,11 +135,11 @@ def test_threads_that_share_an_agent_each_follow_their_own_reward(agent):
 
 def test_gamma_can_change_after_training_but_not_to_below_an_outcomes_own(agent):
     w = agent.infer_task(agent.states, 5 + agent.states[:, 0] / 1000)
-    for gamma in (SMALL.outcome_gamma, 0.99):
+    for gamma in (agent.beta, 0.99):
         agent.config = replace(SMALL, gamma=gamma)
         np.testing.assert_allclose(agent.plan(STATES, w) @ w, 5 / (1 - gamma), rtol=0.01)
     with pytest.raises(Refusal, match="gamma cannot be less"):
-        act(agent, w, gamma=SMALL.outcome_gamma - 0.1)
+        act(agent, w, gamma=agent.beta - 0.1)
 
 
 def test_save_then_load_gives_the_same_w_and_actions(agent):

@@ -10,7 +10,7 @@ import torch
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_recipe.lookahead import Moves, Survey, long_outcomes
+from dispo_recipe.lookahead import Moves, Survey, long_outcomes, short_discount, spread_out
 
 BETA = 0.8
 
@@ -140,11 +140,11 @@ def test_an_exit_is_taken_only_if_it_pays_more_than_living_on(living, prize, lea
     survey, P, phi = corridor(ends=True)
     w = np.array([living, 0, 0, 0, 0, 0, prize], float)
     exact = best_values(P, phi @ w, 0.99)
-    V, best = survey.values(w, 0.99)
+    V, Q = survey.values(w, 0.99)
     apart = X < 0.95  # the table cannot tell the last few cells from the exit
     np.testing.assert_allclose(V[apart], exact[apart], atol=0.05 * np.abs(exact).max())
     np.testing.assert_allclose(long_outcomes(survey, tuple(w), 0.99) @ w, V, atol=0.02 * np.abs(exact).max())
-    assert (best[185:-1] == leaves).all() and (goes_right(True, w, 0.99)[185:-1] == leaves).all()
+    assert (Q.argmax(1)[185:-1] == leaves).all() and (goes_right(True, w, 0.99)[185:-1] == leaves).all()
 
 
 def test_a_move_is_shared_out_among_the_landmarks_less_what_a_termination_takes():
@@ -153,3 +153,18 @@ def test_a_move_is_shared_out_among_the_landmarks_less_what_a_termination_takes(
     np.testing.assert_allclose(survey.moves.mean(np.ones(len(X))), lived, atol=1e-5)
     at_the_exit = np.stack([visits(steps, BETA)[:, -1] for steps in P], 1)
     np.testing.assert_allclose(survey.moves.psi[..., -1], at_the_exit, atol=1e-5)
+
+
+def test_landmarks_fill_the_way_between_two_places_where_the_data_rests():
+    x = torch.cat([torch.zeros(490), torch.ones(490), torch.linspace(0.05, 0.95, 20)])[torch.randperm(1000), None]
+    chosen = spread_out(x, 50)
+    assert len(chosen.unique()) == 50 and len(x[chosen].unique()) == 22
+    assert ((x[chosen] == 0) | (x[chosen] == 1)).sum() >= 20  # and they still follow the data
+    assert sorted(spread_out(x[:7], 50).tolist()) == list(range(7))
+
+
+def test_a_move_covers_the_same_ground_however_finely_time_was_recorded():
+    landmarks, x = torch.rand(2, 500, 2, generator=torch.Generator().manual_seed(0))
+    steps = [1 / (1 - short_discount(landmarks, x, x + stride)) for stride in (0.001, 0.0001, 1, 0)]
+    assert steps[1] == pytest.approx(10 * steps[0], rel=0.02) and steps[0] > 20
+    assert steps[2:] == pytest.approx([5, 5])

@@ -77,7 +77,7 @@ def store():
 
 def as_the_paper_acts(agent):
     """Without looking ahead or the push, an action depends only on what was stored."""
-    agent.config = replace(agent.config, gamma=agent.config.outcome_gamma, push=0)
+    agent.config = replace(agent.config, gamma=agent.beta, push=0)
     return agent
 
 
@@ -96,7 +96,7 @@ def test_a_stored_run_opens_whole_and_saves_as_one_of_todays(name):
     for key in stored.keys() - adam:
         if not key.endswith(DROPPED):
             np.testing.assert_array_equal(weights[key], stored[key], err_msg=key)
-    assert agent.step == header["step"] and agent.config.outcome_gamma <= header["config"]["gamma"]
+    assert agent.step == header["step"] and agent.beta < header["config"]["gamma"] + 1e-6
     assert len(agent.optimizer.state) >= len(adam) / 3 - 2  # format 3 had one more layer
     assert all(state["exp_avg"].shape == x.shape for x, state in agent.optimizer.state.items())
     agent.save("again")
