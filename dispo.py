@@ -407,8 +407,8 @@ class DiSPO(PaperDiSPO):
             return super().describe()
         slow = self.slow.shown.nonzero().flatten().tolist()
         idle = (~self.slow.controlled).nonzero().flatten().tolist()
-        moves = f"in moves of about {1 / (1 - self.beta):.0f}"
-        return f"{super().describe()}, {moves}\nColumns that it plans over: {slow}; that no action moves: {idle or 'none'}"
+        columns = f"Columns that it plans over: {slow}; that no action moves: {idle or 'none'}"
+        return f"{super().describe()}, in moves of about {1 / (1 - self.beta):.0f}\n{columns}"
 
     # The motion. An outcome's features hardly say which way to step, so a second block, of the coming steps, does.
 
