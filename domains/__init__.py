@@ -3,10 +3,10 @@
 import gymnasium as gym
 
 from dispo_system.checks import Refusal
-from domains import antmaze, arm, hopper, kitchen, ogbench_tasks, registered
+from domains import antmaze, arm, hopper, kitchen, ogbench_tasks, registered, rooms
 from domains.task import Task
 
-TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen) for task in domain.TASKS}
+TASKS = {task.name: task for domain in (antmaze, hopper, arm, kitchen, rooms) for task in domain.TASKS}
 
 
 def task(name: str) -> Task:

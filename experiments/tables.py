@@ -12,9 +12,9 @@ import numpy as np
 
 import domains
 from dispo import Config
-from domains import ant, antmaze, arm, hopper, kitchen
+from domains import ant, antmaze, arm, hopper, kitchen, rooms
 from domains.task import Reward
-from experiments import other_features, trials
+from experiments import mixtures, other_features, trials
 from experiments.baselines import tuned
 from experiments.trials import Trial, play
 from transitions import Transitions
@@ -85,6 +85,30 @@ def control() -> Table:
             chance = Entry(ours, f"{name}, random", partial(trials.at_random, task, 20))
             row = {column: Entry(run, name, partial(play, task, 20)) for column, run in runs.items()}
             table[f"{env}: {name}"] = {"random actions": chance, **row}
+    return table
+
+
+def mixed() -> Table:
+    """The pendulum again, with good episodes among the random ones."""
+    table: Table = {}
+    for share in (0.02, 0.5):
+        ours = Run(f"steered-{share}", "Pendulum-v1", prepare=partial(mixtures.with_steered, share))
+        runs = {"DiSPO": ours, "planning in a learned model": ours.rival(f"{ours.name}-planner", tuned.planner())}
+        for name, reward in CONTROL[ours.env].items():
+            trial = partial(play, replace(domains.task(ours.env), reward=reward), 20)
+            table[f"{share:.0%} steered: {name}"] = {column: Entry(run, name, trial) for column, run in runs.items()}
+    return table
+
+
+def detours() -> Table:
+    """Success in rooms where the straight way is the wrong one. One model serves a room's rewards."""
+    table: Table = {}
+    for task in rooms.TASKS:
+        env = task.name.removesuffix("-straight")
+        ours = Run(env, env)
+        runs = {"DiSPO": ours, "planning in a learned model": ours.rival(f"{env}-planner", tuned.planner(60, 5))}
+        trial = partial(play, task, 30)
+        table[task.name] = {column: Entry(run, task.name, trial, SUCCESS) for column, run in runs.items()}
     return table
 
 
@@ -262,6 +286,8 @@ def _as_flags(settings: dict[str, Any]) -> str:
 TABLES: dict[str, Callable[[], Table]] = {
     "headline": headline,
     "control": control,
+    "mixtures": mixed,
+    "detours": detours,
     "plain": plain,
     "antmaze": twins,
     "transfer": transfer,
