@@ -96,7 +96,7 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
 SETTINGS: dict[Maze, dict[str, Any]] = {
     UMAZE: {"steps": 1300},
     MEDIUM: {"steps": 10_000},
-    LARGE: {"steps": 10_000},
+    LARGE: {"steps": 20_000},
     RING: {},
 }
 RECORDING = {MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps

@@ -119,7 +119,7 @@ def _reward(world: str, goal: int, states: np.ndarray) -> np.ndarray:
 def _settings(world: str) -> dict[str, Any]:
     if world.startswith("pointmaze"):
         return {"steps": 8000} if "giant" in world else {}
-    return {"steps": 10_000}
+    return {"steps": 20_000}
 
 
 def _stand_in(world: str, kind: str) -> StandIn | None:

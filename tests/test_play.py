@@ -33,13 +33,16 @@ def seen(game, point):
 
 @pytest.mark.slow
 def test_the_ant_goes_to_each_click_in_turn(game):
-    for goal in [(4, 8), (0, 0)]:
+    taken = []
+    for goal in 5 * [(4, 8), (0, 0)]:
         play.press(game, MouseButton.LEFT, *goal)
         for steps in itertools.count():
             game.step()
             if distance(game.path[-1], goal) < 2:
                 break
-            assert steps < 500  # an ant can be slow to turn back
+            assert steps < 500
+        taken.append(steps)
+    assert np.median(taken[1:]) < 130  # each of these begins by turning back
     assert len(game.cloud.get_offsets()) == 100 and np.ptp(game.cloud.get_array()) > 0
 
 
