@@ -57,15 +57,13 @@ class Diffusion(nn.Module):
     since it need not carry all the noise through its layers. So does a short sampler, which need not divide by α ≈ 0.
     """
 
-    alpha_bar: Tensor
-
     def __init__(self, net: "MLP | FiLMUNet", alpha_bar: Tensor, predict: str = "x0") -> None:
         super().__init__()
         if predict not in ("x0", "noise"):
             raise ValueError(f"predict must be 'x0' or 'noise', not {predict!r}")
         self.net = net
         self.predict = predict
-        self.register_buffer("alpha_bar", alpha_bar, persistent=False)
+        self.alpha_bar = nn.Buffer(alpha_bar, persistent=False)
 
     def loss(self, x0: Tensor, c: Tensor, pure_noise: bool = False) -> Tensor:
         """Return the denoising loss, a stand-in for -log p(x0 | c).

@@ -41,13 +41,10 @@ def covariance(x: Tensor) -> Tensor:
 class Standardise(nn.Module):
     """z = (s - mean) / std, so that the units of a column do not matter."""
 
-    mean: Tensor
-    std: Tensor
-
     def __init__(self, states: Tensor) -> None:
         super().__init__()
-        self.register_buffer("mean", states.mean(0))
-        self.register_buffer("std", spread(states))
+        self.mean = nn.Buffer(states.mean(0))
+        self.std = nn.Buffer(spread(states))
 
     def forward(self, s: Tensor) -> Tensor:
         return (s - self.mean) / self.std
@@ -60,8 +57,6 @@ class FourierFeatures(nn.Module):
     across the `focus` columns alone, and express smooth functions of those, down to about `length_scale`.
     The `single` waves are a short Fourier series along each column, and express sums of one-column terms.
     """
-
-    omega: Tensor
 
     def __init__(
         self, states: Tensor, joint: int = 32, single: int = 32, length_scale: float = 1, focus: tuple[int, ...] = ()
@@ -76,7 +71,7 @@ class FourierFeatures(nn.Module):
         omega[self.focus, :joint] = torch.randn(len(self.focus), joint) * (2 / len(self.focus)) ** 0.5 / length_scale
         wave = torch.arange(single)
         omega[wave % S, joint + wave] = 0.5 * (1 + wave // S)
-        self.register_buffer("omega", omega)
+        self.omega = nn.Buffer(omega)
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., d)
         z = self.z(s)
@@ -87,14 +82,11 @@ class FourierFeatures(nn.Module):
 class NetworkFeatures(nn.Module):
     """The paper's φ(s) = [1, sin f(s), cos f(s)], with each f_i a separate random 32-32-1 ReLU net on the raw state."""
 
-    first: Tensor
-    second: Tensor
-    third: Tensor
-
     def __init__(self, state_dim: int, size: int = 128) -> None:
         super().__init__()
-        for name, inputs, outputs in [("first", state_dim, 32), ("second", 32, 32), ("third", 32, 1)]:
-            self.register_buffer(name, torch.randn(size // 2, inputs, outputs) / inputs**0.5)
+        self.first = nn.Buffer(torch.randn(size // 2, state_dim, 32) / state_dim**0.5)
+        self.second = nn.Buffer(torch.randn(size // 2, 32, 32) / 32**0.5)
+        self.third = nn.Buffer(torch.randn(size // 2, 32, 1) / 32**0.5)
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., d)
         parts = []
@@ -127,12 +119,10 @@ class WithEnds(nn.Module):
     Smooth features alone would spread it over the states nearby, and it would then pay to hover there for ever.
     """
 
-    ends: Tensor
-
     def __init__(self, phi: nn.Module, ends: Tensor) -> None:
         super().__init__()
         self.phi = phi
-        self.register_buffer("ends", ends, persistent=False)
+        self.ends = nn.Buffer(ends, persistent=False)
 
     def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., 2 d)
         phi = self.phi(s)
@@ -145,16 +135,12 @@ class WithEnds(nn.Module):
 class OutcomeScale(nn.Module):
     """How large outcomes can be. One scale serves all d features, so each counts in the loss as much as it varies."""
 
-    scale: Tensor
-    bounds: Tensor
-    can_end: Tensor
-
     def __init__(self, d: int) -> None:
         super().__init__()
         self.dim = d
-        self.register_buffer("scale", torch.tensor(1.0))
-        self.register_buffer("bounds", torch.zeros(2, d))  # the most by which two scaled outcomes can differ
-        self.register_buffer("can_end", torch.tensor(False))
+        self.scale = nn.Buffer(torch.tensor(1.0))
+        self.bounds = nn.Buffer(torch.zeros(2, d))  # the most by which two scaled outcomes can differ
+        self.can_end = nn.Buffer(torch.tensor(False))
 
     def measure(self, still: Tensor, can_end: bool) -> None:
         """Go by the outcomes (N, d) of standing still, between which all others lie."""

@@ -31,12 +31,6 @@ _WIDTH = 128
 class Advantage(nn.Module):
     """ψ̄(s), and an A(s, a) that is linear in a. Both are averages of the standardised features f."""
 
-    gamma: Tensor
-    known: Tensor
-    mean_action: Tensor
-    delta_scale: Tensor
-    leeway: Tensor
-
     def __init__(self, S: int, d: int, A: int) -> None:
         super().__init__()
         self.standard = Standardise(torch.zeros(1, d))
@@ -47,11 +41,11 @@ class Advantage(nn.Module):
         self.lasting = nn.Parameter(torch.zeros(d))  # a slow feature's future is much like its present
         self.gate = nn.Linear(A, _WIDTH, bias=False)
         self.head = nn.Linear(_WIDTH, d, bias=False)
-        self.register_buffer("gamma", torch.tensor(GAMMA))
-        self.register_buffer("known", torch.zeros(2, S))  # the range of each column that the net has learnt
-        self.register_buffer("mean_action", torch.zeros(A))
-        self.register_buffer("delta_scale", torch.ones(d))
-        self.register_buffer("leeway", torch.zeros(A))
+        self.gamma = nn.Buffer(torch.tensor(GAMMA))
+        self.known = nn.Buffer(torch.zeros(2, S))  # the range of each column that the net has learnt
+        self.mean_action = nn.Buffer(torch.zeros(A))
+        self.delta_scale = nn.Buffer(torch.ones(d))
+        self.leeway = nn.Buffer(torch.zeros(A))
 
     def measure(self, s: Tensor, phi: Tensor, a: Tensor) -> None:
         self.known[:] = s.quantile(torch.tensor([_RARE, 1 - _RARE]), 0)

@@ -20,19 +20,6 @@ class OutcomeSpace(nn.Module):
     The second averages the state's coming steps. The readout reads that: in a maze it is little more than a heading.
     """
 
-    basis: Tensor
-    rest: Tensor
-    gamma: Tensor
-    mean: Tensor
-    kept: Tensor
-    scale: Tensor
-    bounds: Tensor
-    covariance: Tensor
-    can_end: Tensor
-    memory: Tensor
-    centre: Tensor
-    weight: Tensor
-
     def __init__(self, d: int, focus: list[int], c: Any) -> None:
         """`focus` lists the columns of the second block, and `c` is the agent's Config."""
         super().__init__()
@@ -41,18 +28,18 @@ class OutcomeSpace(nn.Module):
         self.long = min(c.components or d, d)
         short = len(self.focus)
         self.dim = self.long + short
-        self.register_buffer("gamma", torch.tensor([c.outcome_gamma] * self.long + [c.short_gamma] * short).float())
-        self.register_buffer("basis", torch.eye(d, self.long))
-        self.register_buffer("rest", torch.zeros(d))  # the mean of what the basis leaves out
-        self.register_buffer("mean", torch.zeros(self.dim))
-        self.register_buffer("kept", torch.zeros(self.long))  # how much of a state's feature its outcomes keep
-        self.register_buffer("scale", torch.ones(self.dim))
-        self.register_buffer("bounds", torch.zeros(2, self.dim))  # of scaled outcomes
-        self.register_buffer("covariance", torch.eye(self.dim))
-        self.register_buffer("can_end", torch.tensor(False))
-        self.register_buffer("memory", torch.ones(short))  # how much of a column outlasts a step
-        self.register_buffer("centre", torch.zeros(short))
-        self.register_buffer("weight", torch.ones(short))  # the spread of each scaled number of the second block
+        self.gamma = nn.Buffer(torch.tensor([c.outcome_gamma] * self.long + [c.short_gamma] * short).float())
+        self.basis = nn.Buffer(torch.eye(d, self.long))
+        self.rest = nn.Buffer(torch.zeros(d))  # the mean of what the basis leaves out
+        self.mean = nn.Buffer(torch.zeros(self.dim))
+        self.kept = nn.Buffer(torch.zeros(self.long))  # how much of a state's feature its outcomes keep
+        self.scale = nn.Buffer(torch.ones(self.dim))
+        self.bounds = nn.Buffer(torch.zeros(2, self.dim))  # of scaled outcomes
+        self.covariance = nn.Buffer(torch.eye(self.dim))
+        self.can_end = nn.Buffer(torch.tensor(False))
+        self.memory = nn.Buffer(torch.ones(short))  # how much of a column outlasts a step
+        self.centre = nn.Buffer(torch.zeros(short))
+        self.weight = nn.Buffer(torch.ones(short))  # the spread of each scaled number of the second block
 
     def _first_block(self, phi: Tensor) -> Tensor:
         phi = phi[:, : self.features]

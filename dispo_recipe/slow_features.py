@@ -95,30 +95,20 @@ class SlowFeatures(nn.Module):
     |m(s) - m(s')| grows with the way from s to s'. The other terms let a reward speak of any column.
     """
 
-    weight: Tensor
-    controlled: Tensor
-    shown: Tensor
-    omega: Tensor
-    phase: Tensor
-    mix: Tensor
-    offset: Tensor
-    mode_std: Tensor
-    ridge: Tensor
-
     def __init__(self, states: Tensor, size: int = 24) -> None:
         super().__init__()
         S = states.shape[1]
         waves = max(_WAVES, 2 * size)
         self.z = Standardise(states)
-        self.register_buffer("weight", torch.ones(S))  # of a column: 1 for the slowest, and near 0 for a quick one
-        self.register_buffer("controlled", torch.ones(S, dtype=torch.bool))
-        self.register_buffer("shown", torch.ones(S))  # how strongly the outcome model sees each column
-        self.register_buffer("omega", torch.zeros(S, waves))
-        self.register_buffer("phase", 2 * math.pi * torch.rand(waves))
-        self.register_buffer("mix", torch.zeros(waves, size))
-        self.register_buffer("offset", torch.zeros(size))
-        self.register_buffer("mode_std", torch.ones(size))
-        self.register_buffer("ridge", torch.zeros(1 + size + 2 * S))  # of a reward's regression, for each feature
+        self.weight = nn.Buffer(torch.ones(S))  # of a column: 1 for the slowest, and near 0 for a quick one
+        self.controlled = nn.Buffer(torch.ones(S, dtype=torch.bool))
+        self.shown = nn.Buffer(torch.ones(S))  # how strongly the outcome model sees each column
+        self.omega = nn.Buffer(torch.zeros(S, waves))
+        self.phase = nn.Buffer(2 * math.pi * torch.rand(waves))
+        self.mix = nn.Buffer(torch.zeros(waves, size))
+        self.offset = nn.Buffer(torch.zeros(size))
+        self.mode_std = nn.Buffer(torch.ones(size))
+        self.ridge = nn.Buffer(torch.zeros(1 + size + 2 * S))  # of a reward's regression, for each feature
 
     def find(self, data: "Transitions", focus: tuple[int, ...], length_scale: float) -> None:
         """Let the data say which columns matter, unless a `focus` does, and then which waves across them are slow."""
