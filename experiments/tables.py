@@ -164,8 +164,8 @@ def transfer() -> Table:
         "avoid": lambda s: near(s) - 2 * np.exp(-(antmaze.distance(s, hazard) ** 2) / 8),
         "fast": BODY["speed"],
     }
-    ours = Run("medium", MEDIUM.name, seeds=(0,))
-    clone = ours.rival("medium-clone", tuned.CLONES["medium"])
+    ours = Run(f"{MEDIUM.name}-dispo", MEDIUM.name)
+    clone = replace(ours.rival("medium-clone", tuned.CLONES["medium"]), seeds=(0,))
     scored = replace(SHORT_MEDIUM, scores=lambda s: {"hazard": (antmaze.distance(s, hazard) < 3).any(1)})
     table: Table = {}
     for name, reward in rewards.items():
@@ -176,7 +176,7 @@ def transfer() -> Table:
     for name, reward in BODY.items():
         gain = Entry(ours, name, partial(trials.against_opposite, SHORT_MEDIUM, reward), "gain")
         table[name] = {"gain": gain, "gain on the twin": gain._replace(run=TWIN)}
-    umaze = Run("umaze", "antmaze-umaze", seeds=(0,))
+    umaze = Run("antmaze-umaze-dispo", "antmaze-umaze")
     table["umaze, online"] = _also(Entry(umaze, "online", partial(trials.online, domains.task(umaze.env), 50)))
     return table
 
@@ -265,18 +265,31 @@ def ablations() -> Table:
 
 
 def departures() -> Table:
-    """Each of ours from the paper, switched off."""
+    """Each of ours from the paper, switched off. Three are also tried in the worlds that they are for."""
+    near_sighted = {"gamma": 0.99, "outcome_gamma": 0.99}
+    unpushed = {"push": 0, "action_steps": 5}
     off: list[dict[str, Any]] = [
-        _ONE_STEP,
-        {"short_gamma": 0},
-        {"plan_on_focus": False},
         {"feature_kind": "fourier", "features": 128},
-        {"outcome_gamma": Config.gamma},
-        {"push": 0, "action_steps": 5},
-        {"planner": "shooting"},
+        {"short_gamma": 0},
+        _ONE_STEP,
+        {"plan_on_focus": False},
+        near_sighted,
+        unpushed,
     ]
     rows = {_as_flags(x): _changed(f"without-{next(iter(x))}", settings=x) for x in off}
-    return {"as it is": _changed("ablation-base")} | rows
+    rows["`planner=shooting`"] = _changed("ablation-base", "40", partial(play, MEDIUM, 20, planner="shooting"))
+    table = {name: {"with": _changed("ablation-base")["return"], "without": x["return"]} for name, x in rows.items()}
+
+    elsewhere: list[tuple[str, Any, dict[str, Any]]] = [
+        (f"{_as_flags(near_sighted)}, room-wall-straight", detours()["room-wall-straight"], {"settings": near_sighted}),
+        (f"{_as_flags(unpushed)}, Pendulum", control()["Pendulum-v1: swing up"], {"settings": unpushed}),
+        ("no terminal features, room-exit", detours()["room-exit"], {"phi": other_features.slow}),
+    ]
+    for name, row, change in elsewhere:
+        ours = row["DiSPO"]
+        without = replace(ours.run, name=f"without-{ours.run.name}", **change)
+        table[name] = {"with": ours, "without": ours._replace(run=without)}
+    return table
 
 
 def _as_flags(settings: dict[str, Any]) -> str:
