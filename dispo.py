@@ -58,7 +58,7 @@ class Config:
     # The backup
     lam: float = 0.95  # (*) λ, the chance of following the data one more step; 0 is the paper's backup
     refresh: int = 100  # updates for each round of targets
-    backup_steps: int = 10  # DDIM steps for a bootstrap sample; fewer narrow the distribution
+    backup_steps: int = 10  # DDIM steps for a bootstrap sample, or a landmark's; fewer narrow the distribution
     ema: float = 0.995  # decay of the averaged weights, which bootstrap and act
 
     # The networks and their training
@@ -493,16 +493,16 @@ class DiSPO(PaperDiSPO):
         self.space.gamma[: self.space.long] = min(beta, c.gamma)
 
     def survey(self) -> Survey:
-        """Draw outcomes at the landmarks, once for all tasks."""
+        """Draw outcomes at the landmarks, once for all tasks. Fewer DDIM steps would leave out the fastest moves."""
         c = self.config
-        when = (self.step, c.landmarks, c.plan_steps)
+        when = (self.step, c.landmarks)
         if self._surveyed is None or self._surveyed[0] != when:
             terminal = features.is_among(self.states, self.ends)
             count = checks.rows_that_fit(c.landmarks, _MOVES * self.space.dim)
             s = self.states[~terminal]
             s = torch.cat([s[lookahead.spread_out(self._where(s), count)], self.states[terminal]])
             with self._own_randomness():
-                psi = self.space.expand(self.sample(s, c.plan_steps, _MOVES))
+                psi = self.space.expand(self.sample(s, c.backup_steps, _MOVES))
             terminal = features.is_among(s, self.ends)
             self._surveyed = (when, Survey(self.phi(s).cpu(), terminal.cpu(), psi.cpu(), self.beta))
         return self._surveyed[1]
