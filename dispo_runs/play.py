@@ -36,7 +36,7 @@ _FUTURES = 100  # that are drawn
 _TRAIL = 60  # steps
 _TICK_MS = 30  # between steps, each of which is a tenth of a second for the ant
 _HINT = "Left click: go there. Right click: keep away."
-_FILM = {3: (MouseButton.LEFT, 0, 20), 40: (MouseButton.RIGHT, 0, 13), 195: (MouseButton.LEFT, 12, 4)}  # by step
+_FILM = {3: (MouseButton.LEFT, 0, 20), 24: (MouseButton.RIGHT, 0, 13), 210: (MouseButton.LEFT, 12, 4)}  # by step
 _FILM_STEPS = 460
 _FILM_EVERY = 4  # steps to a frame
 
@@ -47,6 +47,8 @@ class Game:
     def __init__(self, figure: Figure) -> None:
         self.agent = DiSPO.load(pretrained.FOLDER)
         self.agent.config = replace(self.agent.config, **_CARE)
+        print("Drawing outcomes at the landmarks, which takes some seconds", flush=True)
+        self.agent.survey()
         self.states = self.agent.states.numpy()
         task = domains.task(_ENV)
         assert task.maze is not None
