@@ -33,7 +33,9 @@ class Room(gym.Env):
         self.action_space = gym.spaces.Box(-1, 1, (2,))
 
     def mark(self, s: np.ndarray) -> np.ndarray:
-        return self.marks[s[..., 0].astype(int), s[..., 1].astype(int)]
+        """Beyond the map, where a learned model may stray, all is wall."""
+        cell = s[..., :2].astype(int).clip(0, np.subtract(self.marks.shape, 1))
+        return self.marks[cell[..., 0], cell[..., 1]]
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         """Begin in the start's cell or, with the option `anywhere`, in any plain one and perhaps with the key."""

@@ -107,6 +107,8 @@ def detours() -> Table:
         env = task.name.removesuffix("-straight")
         ours = Run(env, env)
         runs = {"DiSPO": ours, "planning in a learned model": ours.rival(f"{env}-planner", tuned.planner(60, 5))}
+        if env != "room-exit":  # GC-IQL knows no termination
+            runs["GC-IQL"] = ours.rival(f"{env}-gciql", tuned.IN_THE_ROOMS)
         trial = partial(play, task, 30)
         table[task.name] = {column: Entry(run, task.name, trial, SUCCESS) for column, run in runs.items()}
     return table

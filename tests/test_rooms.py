@@ -62,3 +62,8 @@ def test_steered_episodes_replace_their_share_and_end_upright(monkeypatch):
     mixed = mixtures.with_steered(0.5, data)
     assert (mixed.observations[199:1000:200, 0] > 0.95).all() and (~mixed.continues).sum() == 10
     assert mixed[1000:].digest == data[1000:].digest and data.digest == before
+
+
+def test_a_point_beyond_the_map_earns_nothing():
+    beyond = np.array([[7.5, 1.5, 0], [-2.5, 1.5, 0], [5.5, -4.5, 0], [5.5, 1.5, 0]])
+    assert domains.task("room-exit").reward(beyond).tolist() == [0, 0, 0, 1]

@@ -66,6 +66,8 @@ ON_THE_ARM: dict[str, Tuned] = {
     "ramp": (partial(RaMP), _ARM | {"steps": 6400, "batch": 256, "gamma": 0.9}),
     "transformer": (_TRANSFORMER, _ARM | {"steps": 1400, "batch": 128}),
 }
+_NARROW = BASE | {"batch": 256, "ema": 0.8, "width": 96, "bfloat16": False, "length_scale": 0.4}
+IN_THE_ROOMS: Tuned = (partial(GCIQL, temperature=3, ahead=5, backup=5, noise=0.5), _NARROW | {"steps": 7500})
 
 
 def planner(horizon: int = 30, hold: int = 5) -> Tuned:
