@@ -66,7 +66,7 @@ ON_THE_ARM: dict[str, Tuned] = {
     "ramp": (partial(RaMP), _ARM | {"steps": 6400, "batch": 256, "gamma": 0.9}),
     "transformer": (_TRANSFORMER, _ARM | {"steps": 1400, "batch": 128}),
 }
-_NARROW = BASE | {"batch": 256, "ema": 0.8, "width": 96, "bfloat16": False, "length_scale": 0.4}
+_NARROW = BASE | {"batch": 256, "ema": 0.8, "width": 96, "bfloat16": False, "length_scale": 0.4}  # for a point
 IN_THE_ROOMS: Tuned = (partial(GCIQL, temperature=3, ahead=5, backup=5, noise=0.5), _NARROW | {"steps": 7500})
 
 
@@ -96,8 +96,7 @@ def rivals(env: str) -> dict[str, Tuned]:
         gciql = wide | {"steps": 17_000, "batch": 512, "ema": 0.8}
         method = partial(strided, ortho=100, greed=3, to_goals=0.9, noise=0.1)
         return {"clone": clone, "fb": (method, fb), "gciql": (partial(GCIQL, temperature=3, ahead=20), gciql)}
-    narrow = BASE | quick | {"width": 96, "bfloat16": False}
-    fb = narrow | {"steps": 5000 * times, "gamma": 0.96, "features": 32, "length_scale": 0.3}
-    gciql = narrow | {"steps": 7500 * times, "gamma": 0.997, "lr": 3e-3, "ema": 0.8, "length_scale": 0.4}
+    fb = _NARROW | quick | {"steps": 5000 * times, "gamma": 0.96, "features": 32, "length_scale": 0.3}
+    gciql = _NARROW | {"steps": 7500 * times, "gamma": 0.997}
     iql = partial(GCIQL, temperature=10, ahead=20, backup=25, noise=0.5)
     return {"clone": clone, "fb": (partial(strided, to_goals=0.9, noise=1), fb), "gciql": (iql, gciql)}
