@@ -70,6 +70,7 @@ def build_model(maze: Maze) -> mujoco.MjModel:
     for x, y in map(maze.centre, maze.cells("#")):
         world.append(ET.fromstring(f'<geom type="box" size="2 2 1" pos="{x} {y} 1" conaffinity="1"/>'))
     model = mujoco.MjModel.from_xml_string(ET.tostring(xml.getroot(), "unicode"))
+    model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)  # among so few walls, a tree search is slower
 
     # The MuJoCo of 2020 weighed a capsule as a cylinder one radius longer than its shaft.
     for geom in map(model.geom, range(model.ngeom)):

@@ -1,8 +1,10 @@
 """Step many Gymnasium environments together."""
 
+import os
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,6 +12,8 @@ import gymnasium as gym
 import numpy as np
 import torch
 from tqdm import trange
+
+from domains.simulator import Simulator
 
 Policy = Callable[[np.ndarray], np.ndarray]  # states (E, S) -> actions (E, A)
 Row = tuple[np.ndarray, np.ndarray, np.ndarray]  # (s, a, s')
@@ -69,19 +73,25 @@ def rollout(
 ) -> Episodes:
     """Run a policy in environments that stand at `starts`. `reward` replaces their own; a `label` shows progress."""
     states = [starts]
-    actions = []
+    actions: list[np.ndarray] = []
     rewards = []
     lengths = np.zeros(len(envs), int)
     terminated, truncated = np.zeros((2, len(envs)), bool)
+
+    def step(i: int) -> tuple:
+        return envs[i].step(actions[-1][i])
+
+    # Our MuJoCo worlds share nothing and release the GIL, so they can use every core. Others may share a generator.
+    each: Callable = ThreadPoolExecutor(os.cpu_count()).map if isinstance(envs[0], Simulator) else map
     for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
         running = ~(terminated | truncated)
-        a = policy(states[-1])
+        actions.append(policy(states[-1]))
         s = states[-1].astype(float)  # a copy
         r = np.zeros(len(envs))
-        for i in np.flatnonzero(running).tolist():
-            s[i], r[i], terminated[i], truncated[i], _ = envs[i].step(a[i])
+        rows = np.flatnonzero(running).tolist()
+        for i, result in zip(rows, each(step, rows), strict=True):
+            s[i], r[i], terminated[i], truncated[i], _ = result
         states.append(s)
-        actions.append(a)
         rewards.append(reward(s) * running if reward else r)
         lengths += running
         if (terminated | truncated).all():
