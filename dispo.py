@@ -28,7 +28,7 @@ from diffusion import MLP, Diffusion, FiLMUNet, GatedMLP, cosine_schedule, linea
 from dispo_recipe import advantage, backups, lookahead, pruning
 from dispo_recipe.advantage import Advantage
 from dispo_recipe.blocks import OutcomeSpace
-from dispo_recipe.lookahead import Survey
+from dispo_recipe.lookahead import Landmarks, Survey
 from dispo_recipe.slow_features import SlowFeatures
 from dispo_system import checks
 from dispo_system.agent import Agent, Summary, seeded
@@ -370,6 +370,7 @@ class DiSPO(PaperDiSPO):
     space: OutcomeSpace
     defaults = Config()
     _surveyed: tuple[Any, Survey] | None = None  # the last survey, and when it was made
+    _landmarks: Landmarks  # that it was made at
 
     # Slow features. Random ones spend themselves on a gait, and cannot tell the two sides of a wall apart.
 
@@ -500,7 +501,8 @@ class DiSPO(PaperDiSPO):
             terminal = features.is_among(self.states, self.ends)
             count = checks.rows_that_fit(c.landmarks, _MOVES * self.space.dim)
             s = self.states[~terminal]
-            s = torch.cat([s[lookahead.spread_out(self._where(s), count)], self.states[terminal]])
+            self._landmarks = Landmarks(s, self._where(s), count)
+            s = torch.cat([self._landmarks.states.to(s), self.states[terminal]])
             with self._own_randomness():
                 psi = self.space.expand(self.sample(s, c.backup_steps, _MOVES))
             terminal = features.is_among(s, self.ends)
@@ -533,6 +535,11 @@ class DiSPO(PaperDiSPO):
         return super().fit_reward(states, rewards, ridge)
 
     def choose(self, s: Tensor, w: Any) -> Tensor:
+        """The best outcome often edges out of the data, where the nets only guess. So there the motion bends back."""
+        self.survey()  # which finds the landmarks
+        return self._shoot(s, w) + self.space.motion(self._landmarks.way_back(s, self._where(s)))
+
+    def _shoot(self, s: Tensor, w: Any) -> Tensor:
         """Pruning is for speed alone: shooting spends most of its time on finishing outcomes that will lose."""
         c = self.config
         if c.planner != "pruned" or self.outcome.predict != "x0":

@@ -52,6 +52,10 @@ class OutcomeSpace(nn.Module):
         step = (s_next - s)[:, self.focus] + fall
         return (1 - self.gamma) * torch.cat([self._first_block(phi), step], -1)
 
+    def motion(self, way: Tensor) -> Tensor:
+        """Return what going a further `way` (N, S) adds to an outcome's motion, (N, K). Slow columns count most."""
+        return (1 - self.gamma) * F.pad(self.weight * way[:, self.focus], (self.long, 0))
+
     def origin(self, phi: Tensor) -> Tensor:
         """Return the outcome (N, K) that a state's features alone suggest. The model learns what differs from it."""
         unusual = self._first_block(phi) - self.mean[: self.long]

@@ -59,6 +59,23 @@ def spread_out(x: Tensor, count: int) -> Tensor:
     return torch.tensor(chosen)
 
 
+class Landmarks:
+    """Some of the data's states. All the others are within `reach` of one, so a state farther off has left the data."""
+
+    def __init__(self, s: Tensor, where: Tensor, count: int) -> None:
+        """Choose among states s (N, S), by the features `where` (N, d) that say how far apart they are."""
+        rows = spread_out(where, count)
+        self.states = s[rows]
+        self.where = where[rows]
+        self.reach = torch.cdist(where, self.where).amin(1).max()
+
+    def way_back(self, s: Tensor, where: Tensor) -> Tensor:
+        """Return the step (B, S) from each state to the edge of the data. It is zero inside."""
+        distance, nearest = torch.cdist(where, self.where).min(1)
+        beyond = (distance - self.reach).relu() / (distance + 1e-12)
+        return beyond[:, None].to(s) * (self.states[nearest].to(s) - s)
+
+
 class Moves(NamedTuple):
     psi: np.ndarray  # (..., d)
     to: np.ndarray  # (..., m): the landmarks that each leads to

@@ -10,7 +10,7 @@ import torch
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_recipe.lookahead import Moves, Survey, long_outcomes, short_discount, spread_out
+from dispo_recipe.lookahead import Landmarks, Moves, Survey, long_outcomes, short_discount, spread_out
 
 BETA = 0.8
 
@@ -168,3 +168,15 @@ def test_a_move_covers_the_same_ground_however_finely_time_was_recorded():
     steps = [1 / (1 - short_discount(landmarks, x, x + stride)) for stride in (0.001, 0.0001, 1, 0)]
     assert steps[1] == pytest.approx(10 * steps[0], rel=0.02) and steps[0] > 20
     assert steps[2:] == pytest.approx([5, 5])
+
+
+def test_the_way_back_is_zero_within_the_data_and_leads_to_its_edge_from_outside():
+    band = torch.rand(5000, 2, generator=torch.Generator().manual_seed(0)) * torch.tensor([10, 1])
+    landmarks = Landmarks(band, band, 500)
+    assert landmarks.way_back(band, band).abs().max() < 1e-3
+    outside = torch.tensor([[5.0, 3.0], [-2.0, 0.5]])
+    arrived = outside + landmarks.way_back(outside, outside)
+    assert 1 <= arrived[0, 1] < 1.2 and -0.2 < arrived[1, 0] <= 0
+    assert abs(arrived[0, 0] - 5) < 1 and 0 < arrived[1, 1] < 1
+    lone = Landmarks(band[:1], band[:1], 500)
+    assert not lone.way_back(band[:1], band[:1]).any()
