@@ -82,7 +82,8 @@ def rollout(
         return envs[i].step(actions[-1][i])
 
     # Our MuJoCo worlds share nothing and release the GIL, so they can use every core. Others may share a generator.
-    each: Callable = ThreadPoolExecutor(os.cpu_count()).map if isinstance(envs[0], Simulator) else map
+    threaded = isinstance(envs[0], Simulator) and os.environ.get("OMP_NUM_THREADS") != "1"
+    each: Callable = ThreadPoolExecutor(os.cpu_count()).map if threaded else map
     for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
         running = ~(terminated | truncated)
         actions.append(policy(states[-1]))
