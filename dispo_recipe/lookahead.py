@@ -28,7 +28,7 @@ _MOST_SWEEPS = 2500  # so that a γ of nearly 1 still takes little time
 _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
 _A_REGION = 32  # landmarks. Each region gets weights of its own; one set for all would leak value through a door
 _OVERLAP = 4  # regions whose weights a landmark helps to fit
-_ELSEWHERE = 0.01  # what the other landmarks count for, so that the weights stay sane beyond the region
+_ELSEWHERE = 3e-4  # what other landmarks count for: it keeps weights sane beyond the region, and more blurs them in it
 _RIDGE = 0.01  # of the feature that moves change most
 _TASKS = 32  # whose answers are remembered
 
