@@ -75,7 +75,7 @@ class Config:
     action_steps: int = 1  # (*) DDIM steps for an action; 1 gives the readout's mean, more a sample
 
     # Planning. These can change after training.
-    planner: str = "pruned"  # (*) shooting that drops poor outcomes early; or "shooting", or "guided"
+    planner: str = "pruned"  # (*) wide shooting that drops poor outcomes early; or "shooting", or "guided"
     particles: int = 40  # outcomes that shooting draws
     guided_particles: int = 8  # outcomes that guidance draws; the paper draws 1
     guidance: float = 2.0  # the paper's β, for a value scaled to unit spread over the data
@@ -540,7 +540,7 @@ class DiSPO(PaperDiSPO):
         return self._shoot(s, w) + self.space.motion(self._landmarks.way_back(s, self._where(s)))
 
     def _shoot(self, s: Tensor, w: Any) -> Tensor:
-        """Pruning is for speed alone: shooting spends most of its time on finishing outcomes that will lose."""
+        """Pruning needs a net that guesses the finished outcome."""
         c = self.config
         if c.planner != "pruned" or self.outcome.predict != "x0":
             return super().choose(s, w)

@@ -1,6 +1,10 @@
-"""Shooting that gives up early on poor samples, at a third of the cost.
+"""Shooting that searches widely, and gives up early on poor samples.
 
-Each DDIM step guesses the finished sample. After two steps, the guesses already tell the good samples from the poor.
+The way to the goal may be one that the data seldom takes, and a few dozen samples would miss it. So the noise that
+they start from is wider than in training.
+
+Each DDIM step guesses the finished sample. After two steps, the guesses already tell the good samples from the poor,
+and dropping the poor saves two thirds of the cost.
 
 Axes: B conditions, n samples for each, D numbers in a sample.
 """
@@ -10,6 +14,7 @@ from torch import Tensor
 
 from diffusion import Diffusion
 
+TEMPERATURE = 1.5  # the starting noise's spread; less misses rare turns in a maze, and more invents gaits for a hopper
 _FINISHED = 1 / 20  # the share of the samples that takes the last step; the best is nearly always among them
 
 
@@ -33,5 +38,5 @@ def best_sample(model: Diffusion, c: Tensor, g: Tensor, steps: int, n: int, boun
             x = torch.add((then**0.5 - kept * now**0.5) * x0, x, alpha=kept)
         return x[:, 0]
 
-    noise = torch.randn(len(c), n, model.net.dim, device=c.device)
+    noise = TEMPERATURE * torch.randn(len(c), n, model.net.dim, device=c.device)
     return denoise(noise, model.net.embed(c))

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from diffusion import Diffusion, cosine_schedule
-from dispo_recipe.pruning import best_sample
+from dispo_recipe.pruning import TEMPERATURE, best_sample
 
 WIDE = torch.tensor([[-99.0], [99.0]])
 G = torch.tensor([1.0, -2.0, 0.5])
@@ -22,10 +22,11 @@ class Gaussian(torch.nn.Module):
 @pytest.mark.parametrize(
     ("B", "n", "steps"), [(1, 32, 5), (100, 32, 5), (3, 2000, 3), (7, 5, 2), (7, 1, 5), (4, 3, 20)]
 )
-def test_it_finds_the_sample_that_shooting_finds(B, n, steps):
+def test_it_finds_the_sample_that_shooting_finds_from_wider_noise(B, n, steps):
     model, c = Diffusion(Gaussian(), cosine_schedule()), 3 * torch.randn(B, 3)
     torch.manual_seed(0)
     every = model.sample(c, steps, n=n).view(B, n, 3)
+    every = c[:, None] + TEMPERATURE * (every - c[:, None])  # this denoiser is linear in the noise
     torch.manual_seed(0)
     best = best_sample(model, c, G, steps, n, WIDE)
     torch.testing.assert_close(best @ G, (every @ G).amax(1), atol=2e-3, rtol=0)
