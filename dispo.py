@@ -79,7 +79,7 @@ class Config:
     particles: int = 40  # outcomes that shooting draws
     guided_particles: int = 8  # outcomes that guidance draws; the paper draws 1
     guidance: float = 2.0  # the paper's β, for a value scaled to unit spread over the data
-    plan_steps: int = 5  # DDIM steps for an outcome
+    plan_steps: int = 5  # denoising steps for an outcome
     ridge: float = 0.0  # the regression's penalty on |w|²; 0 suits it to the features
     landmarks: int = 2000  # states on which value iteration keeps its table
     push: float = 7.0  # (*) κ, how hard an action is pushed up its advantage; 7 nearly saturates a random one
