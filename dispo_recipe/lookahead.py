@@ -29,7 +29,7 @@ _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mos
 _A_REGION = 32  # landmarks. Each region gets weights of its own; one set for all would leak value through a door
 _OVERLAP = 4  # regions whose weights a landmark helps to fit
 _ELSEWHERE = 3e-4  # what other landmarks count for: it keeps weights sane beyond the region, and more blurs them in it
-_RIDGE = 0.01  # of the feature that moves change most
+_RIDGE = 1e-4  # of the feature that moves change most; with less, a poorly trained model's weights are noise
 _TASKS = 32  # whose answers are remembered
 
 
@@ -188,7 +188,7 @@ def weights(survey: Survey, w: tuple[float, ...], gamma: float) -> Tensor:
     ridge = (_RIDGE * everywhere.diagonal().max() + 1e-12) * np.eye(*everywhere.shape)
     u = []
     for region in range(len(x[::_A_REGION])):
-        sums = moments((regions == region).any(1)) + _ELSEWHERE * (everywhere + ridge)
+        sums = moments((regions == region).any(1)) + _ELSEWHERE * everywhere + ridge
         u.append(np.linalg.solve(sums[:, :-1], sums[:, -1]))
     return torch.tensor(np.array(u))
 
