@@ -76,8 +76,8 @@ def store():
 
 
 def as_the_paper_acts(agent):
-    """Without looking ahead or the push, an action depends only on what was stored."""
-    agent.config = replace(agent.config, gamma=agent.beta, push=0)
+    """Without looking ahead, the push or wide noise, an action depends only on what was stored."""
+    agent.config = replace(agent.config, gamma=agent.beta, push=0, planner="shooting")
     return agent
 
 
