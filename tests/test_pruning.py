@@ -35,7 +35,7 @@ def test_it_finds_a_rare_outcome_that_shooting_misses_and_only_when_it_pays():
     assert share_at(best_sample(model, c, -TURN, 5, 40, WIDE), c) == 1
 
 
-@pytest.mark.parametrize(("n", "steps"), [(32, 5), (2000, 3), (1, 5), (3, 20)])
+@pytest.mark.parametrize(("n", "steps"), [(32, 5), (2000, 3), (1, 5), (3, 20), (40, 2)])
 def test_however_wide_its_noise_it_ends_on_outcomes_of_the_data(n, steps):
     torch.manual_seed(0)
     c = 3 * torch.randn(100, 3)
