@@ -244,7 +244,8 @@ def _half(data: Transitions, whole: bool) -> Transitions:
 
 _ONE_STEP = {"lam": 0, "refresh": 5, "ema": 0.9}  # the paper's backup
 _IN_THE_PAPER = (  # its mean returns, on D4RL's file
-    {"guided_particles": 631, "10": 513, "100": 619, "1000": 650}
+    {"`planner=guided guided_particles=1`": 631, "`planner=shooting particles=10`": 513}
+    | {"`planner=shooting particles=100`": 619, "`planner=shooting particles=1000`": 650}
     | {"fourier-128": 631, "fourier-64": 561, "fourier-32": 295, "fourier-16": 307}
     | {"random": 382, "dynamics": 402, "laplacian": 376}
     | {"half-rows": 459, "near-half": 390, "gamma-0.95": 682, "gamma-0.9": 553}
@@ -268,10 +269,10 @@ def ablations() -> Table:
     }
     table = {"as it is": _changed("ablation-base")}
     for name, x in planners.items():
-        row = _changed("ablation-base", name, partial(play, MEDIUM, 20, **x))
-        table[_as_flags(x)] = row | {"the paper": str(_IN_THE_PAPER.get(name, ""))}
-    for name, change in changes.items():
-        table[name] = _changed(f"ablation-{name}", **change) | {"the paper": str(_IN_THE_PAPER.get(name, ""))}
+        table[_as_flags(x)] = _changed("ablation-base", name, partial(play, MEDIUM, 20, **x))
+    table |= {name: _changed(f"ablation-{name}", **change) for name, change in changes.items()}
+    for row, figure in _IN_THE_PAPER.items():
+        table[row]["the paper"] = str(figure)
     return table
 
 
