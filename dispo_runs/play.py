@@ -5,7 +5,6 @@ A left click sets a goal, and a right click a place to avoid. Each is a new rewa
 
 import argparse
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +29,13 @@ _ENV = "antmaze-medium-diverse"
 _VISITED = 1.0  # metres; dozens of the agent's sample of states lie this close to a point of a corridor
 _RADIUS = 1.8  # metres, of the hill at a goal and of the pit at a hazard; the features cannot fit much narrower ones
 _HEIGHTS = {MouseButton.LEFT: 1.0, MouseButton.RIGHT: -6.0}  # deep enough to make the long way round worth it
-_CARE: dict[str, Any] = {"particles": 256, "landmarks": 5000}  # one ant can afford them, and then lingers less
 _STEPS_SHOWN = 30  # a future is stretched to this many steps, or the ant would cover it
 _FUTURES = 100  # that are drawn
 _TRAIL = 60  # steps
 _TICK_MS = 30  # between steps, each of which is a tenth of a second for the ant
 _HINT = "Left click: go there. Right click: keep away."
 _FILM = {3: (MouseButton.LEFT, 0, 20), 24: (MouseButton.RIGHT, 0, 13), 210: (MouseButton.LEFT, 12, 4)}  # by step
-_FILM_STEPS = 460
+_FILM_STEPS = 540
 _FILM_EVERY = 4  # steps to a frame
 
 
@@ -46,7 +44,6 @@ class Game:
 
     def __init__(self, figure: Figure) -> None:
         self.agent = DiSPO.load(pretrained.FOLDER)
-        self.agent.config = replace(self.agent.config, **_CARE)
         print("Drawing outcomes at the landmarks, which takes some seconds", flush=True)
         self.agent.survey()
         self.states = self.agent.states.numpy()
