@@ -113,7 +113,8 @@ def partial_coverage(grid: Grid, data: list[Step], tables: Tables, gamma: float,
     earned = follow(grid.P, r, gamma, plan(tables, r))
     gap = np.abs(value_iteration(grid.P, r, gamma, len(tables), data)[-1].max(1) - earned).max()
     lost = (value_iteration(grid.P, r, gamma, len(tables))[-1].max(1) - earned).mean()
-    return Check("Partial coverage", gap < EXACT, f"gap {gap:.0e} to the best in the data, {lost:.2f} to the best", {})
+    found = f"value gap {gap:.0e} to the best policy within the data, and {lost:.2f} to the optimum"
+    return Check("Partial coverage", gap < EXACT, found, {})
 
 
 def nearest_neighbour(trips: list[list[Step]], r: np.ndarray, gamma: float, s: int) -> int:
@@ -231,7 +232,7 @@ def slippery(grid: Grid, gamma: float, horizon: int, scale: float = 1, offset: f
     promised = (tables[-1][ice].psi @ r).max()
     earned = follow(P, r, gamma, plan(tables, r))[ice, 0]
     best = value_iteration(P, r, gamma, horizon)[-1, ice].max()
-    found = f"it expects {promised:.2f} and earns {earned:.2f}; walking earns {best:.2f}"
+    found = f"on a slippery cell DiSPO expects {promised:.2f} and earns {earned:.2f}; walking earns {best:.2f}"
     return Check("Luck breaks it", promised > best + EXACT and earned < best - EXACT, found, {})
 
 

@@ -108,7 +108,7 @@ def new_task(args: argparse.Namespace, task: Task | None, agent: PaperDiSPO) -> 
     """Apply --goal or --reward."""
     if task is None:
         if args.load or args.goal or args.reward or args.online:
-            raise Refusal("this data names no simulator to act in; give --env, or use the agent from Python")
+            raise Refusal("this data names no simulator to act in; give --env ID or MODULE:ID, or use Python")
     elif args.goal:
         return custom_tasks.with_goal(task, np.array(args.goal), agent.states.cpu().numpy())
     elif args.reward:

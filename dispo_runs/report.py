@@ -29,7 +29,7 @@ _LINES = {  # each is printed if the results have its figures
     "random actions": "{random_return:.1f}",
     "standing still": "{stand_still_return:.1f}",
     "reward fit": "R² = {r2:.3f}",
-    "promised - realised": "{calibration[gap]:+.1f}, where values have a spread of {calibration[spread]:.1f}",
+    "promised - realised": "{calibration[gap]:+.1f}, in discounted returns whose spread is ± {calibration[spread]:.1f}",
     "the paper": "{paper}, on its own data",
 }
 _STILL_EPISODES = 5  # standing still varies little

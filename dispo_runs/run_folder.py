@@ -176,7 +176,7 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
                 outcome, readout = np.mean(pending, 0).round(5).tolist()
                 rows.append((update.step, outcome, readout, round(now - start, 2)))
                 pending.clear()
-                bar.set_postfix_str(f"losses {outcome:.3f} {readout:.3f}", refresh=False)
+                bar.set_postfix_str(f"outcome loss {outcome:.3f}, readout {readout:.3f}", refresh=False)
             if save:
                 _write_losses(folder, rows)
                 agent.save(folder)

@@ -73,10 +73,12 @@ def as_states(states: Any, S: int) -> Tensor:
 
 def as_rewards(rewards: Any, N: int) -> Tensor:
     """Return rewards as (N,)."""
+    if callable(rewards):
+        raise Refusal("give the rewards of the states, as reward(states), and not the function")
     r = rewards.detach().cpu().double() if isinstance(rewards, Tensor) else torch.tensor(np.array(rewards, float))
     r = torch.atleast_1d(r)
     if r.shape not in [(N,), (N, 1)]:
-        raise Refusal(f"the rewards have shape {tuple(r.shape)}, but {N} states need shape ({N},)")
+        raise Refusal(f"a reward is one number for each state, so of shape ({N},) here, and not {tuple(r.shape)}")
     if not r.isfinite().all():
         raise Refusal(f"the reward is NaN or infinite in {int((~r.isfinite()).sum())} of {N} states")
     return r.reshape(N)

@@ -23,7 +23,7 @@ def task(name: str) -> Task:
         return ogbench_tasks.task(name)
     if registered.exists(name):
         return registered.task(name)
-    others = "a Gymnasium id, MODULE:ID for one of your own, an OGBench set such as pointmaze-medium-navigate"
+    others = "a Gymnasium id such as Pendulum-v1, MODULE:ID for your own, an OGBench set such as cube-single-play"
     raise Refusal(f"unknown --env {name!r}; give {others}, or one of: {', '.join(TASKS)}")
 
 

@@ -53,8 +53,8 @@ def exists(name: str) -> bool:
 def imported(name: str) -> str:
     """Import the module of "module:Env-v0", which registers the environment, and return the id."""
     module, _, env_id = name.rpartition(":")
-    if not all(word.isidentifier() for word in module.split(".")):
-        raise Refusal(f"--env takes MODULE:ID, with a module's name as `import` takes it, not {name!r}")
+    if module.endswith(".py") or not all(word.isidentifier() for word in module.split(".")):
+        raise Refusal(f"--env takes MODULE:ID, with the module as `import` takes it, with no .py, not {name!r}")
     if os.getcwd() not in sys.path:  # Python looks beside the script, and the user means here
         sys.path.append(os.getcwd())
     importlib.invalidate_caches()

@@ -231,7 +231,7 @@ def baselines() -> Table:
 
 
 def _changed(name: str, label: str = "default", trial: Any = None, settings: Any = None, **changes: Any) -> dict:
-    """DiSPO on the medium twin with one thing changed, for a tenth of that maze's updates."""
+    """DiSPO on the medium twin with one thing changed, for a fifth of that maze's updates."""
     run = replace(TWIN, name=name, settings={"steps": 2000} | (settings or {}), **changes)
     return _also(Entry(run, label, trial or partial(play, MEDIUM, 20)), success=SUCCESS)
 

@@ -172,7 +172,7 @@ def test_bad_states_rewards_and_w_name_their_cause(agent):
     for state, weights, cause in [([1, 2, 3], w, "2 numbers"), ([0, np.nan], w, "NaN"), ([0, 0], w[1:], "w must")]:
         with pytest.raises(Refusal, match=cause):
             agent.act(state, weights)
-    for r, cause in [(np.ones(9), "constant"), (np.ones((9, 2)), "shape"), ([np.nan] * 9, "NaN")]:
+    for r, cause in [(np.ones(9), "constant"), (np.ones((9, 2)), "shape"), ([np.nan] * 9, "NaN"), (sum, "function")]:
         with pytest.raises(Refusal, match=cause):
             agent.infer_task(agent.states[:9], r)
 

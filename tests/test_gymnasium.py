@@ -135,6 +135,7 @@ def test_ones_own_world_with_numbered_states_and_actions_from_four(cli, lift):
     Path("run/config.json").write_text(json.dumps(config | {"env": "building:tower/Lift-v0"}))
     cli("--load", "run", fails="MODULE:ID")
     assert "building" not in sys.modules
+    cli("--load", "run", "--env", "building.py:tower/Lift-v0", fails="with no .py")
     assert "random actions" in cli("--load", "run", "--env", "building:tower/Lift-v0", "--episodes", 1)
 
 

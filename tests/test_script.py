@@ -98,7 +98,7 @@ def test_new_tasks_get_folders_of_their_own(cli, run):
 
 def test_bad_tasks_and_flags_name_their_cause(cli, run):
     for flags, cause in [
-        ("--reward mine.py:wide", "need shape"),
+        ("--reward mine.py:wide", "one number for each state"),
         ("--reward mine.py:nan", "NaN"),
         ("--reward mine.py:flat", "constant"),
         ("--reward mine.py:south", "no function named 'south'"),
