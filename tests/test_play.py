@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from functools import partial
 
+import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -17,6 +18,12 @@ from PIL import Image
 import domains
 from dispo_runs import evaluation, play
 from domains.antmaze import distance
+
+
+@pytest.fixture(autouse=True)
+def plain_layout(monkeypatch):
+    """Importing the course's helpers changes it for every figure."""
+    monkeypatch.setitem(matplotlib.rcParams, "figure.constrained_layout.use", False)
 
 
 @pytest.fixture
