@@ -277,7 +277,7 @@ def ablations() -> Table:
 
 
 def departures() -> Table:
-    """Each of ours from the paper, switched off. Three are also tried in the worlds that they are for."""
+    """Each of ours from the paper, switched off. Four are also tried in the worlds that they are for."""
     near_sighted = {"gamma": 0.99, "outcome_gamma": 0.99}
     unpushed = {"push": 0, "action_steps": 5}
     off: list[dict[str, Any]] = [
@@ -301,6 +301,9 @@ def departures() -> Table:
         ours = row["DiSPO"]
         without = replace(ours.run, name=f"without-{ours.run.name}", **change)
         table[name] = {"with": ours, "without": ours._replace(run=without)}
+    ours = headline()["pointmaze-medium-stitch"]["DiSPO"]
+    shooting = ours._replace(label="shooting", trial=partial(play, ours.run.env, 10, planner="shooting"))
+    table[f"`planner=shooting`, {ours.run.env}"] = {"with": ours, "without": shooting}
     return table
 
 
