@@ -33,11 +33,7 @@ def test_with_no_table_named_every_one_is_printed_from_the_stored_results(capsys
     assert run.main([]) == 0 and not Path("runs").exists()
     out = capsys.readouterr().out
     assert all(f"### {name}\n\n|" in out for name in tables.TABLES)
-    stored = run.read(run.STORED)
-    entries = [x for table in tables.TABLES.values() for row in table().values() for x in row.values()]
-    entries = [x for x in entries if isinstance(x, Entry)]
-    missing = [x for x in entries if any((f"{x.run.name}-{seed}", x.label) not in stored for seed in x.run.seeds)]
-    assert out.count("not measured") == len(missing) and not any(x.run.baseline for x in missing)
+    assert "not measured" not in out
 
 
 def test_every_run_has_valid_settings_and_its_name_means_one_thing():
