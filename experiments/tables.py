@@ -301,9 +301,10 @@ def departures() -> Table:
         ours = row["DiSPO"]
         without = replace(ours.run, name=f"without-{ours.run.name}", **change)
         table[name] = {"with": ours, "without": ours._replace(run=without)}
-    ours = headline()["pointmaze-medium-stitch"]["DiSPO"]
-    shooting = ours._replace(label="shooting", trial=partial(play, ours.run.env, 10, planner="shooting"))
-    table[f"`planner=shooting`, {ours.run.env}"] = {"with": ours, "without": shooting}
+    env = "pointmaze-medium-stitch"
+    pruned = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, 10), SUCCESS)
+    shooting = pruned._replace(label="shooting", trial=partial(play, env, 10, planner="shooting"))
+    table[f"`planner=shooting`, {env}"] = {"with": pruned, "without": shooting}
     return table
 
 
