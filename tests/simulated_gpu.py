@@ -60,6 +60,8 @@ class _FromPython(TorchFunctionMode):
             return function(*args, **kwargs | {"device": "cpu"}).to(GPU)
         if function is torch.Tensor.new_tensor and args[0].is_meta:
             return torch.tensor(args[1], **{"dtype": args[0].dtype} | kwargs).to(GPU)
+        if function is torch.nn.functional.mish and args[0].is_meta:  # "meta" rounds its gradient another way
+            return function(args[0].cpu(), **kwargs).to(GPU)
         if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and args[0].is_meta:
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             index = tuple(torch.tensor(x, dtype=None if x else torch.long) if isinstance(x, list) else x for x in index)
