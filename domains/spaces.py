@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import transitions
+from dispo_system import rows
 from dispo_system.checks import Refusal
 
 DISCRETE = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
@@ -39,9 +40,9 @@ def _as_boxes(space: gym.Space, sort_keys: bool) -> gym.Space:
     parts: dict[Any, gym.Space] = dict(space.items() if isinstance(space, gym.spaces.Dict) else enumerate(space))
     kept = []
     for name in sorted(parts) if sort_keys else parts:
-        if transitions.is_image(str(name), parts[name].shape or ()):
+        if rows.is_image(str(name), parts[name].shape or ()):
             warnings.warn(f"images are not read, so the simulator's state lacks {name!r}", stacklevel=1)
-        elif not transitions.is_goal(name, isinstance(parts[name], gym.spaces.Dict), parts):
+        elif not rows.is_goal(name, isinstance(parts[name], gym.spaces.Dict), parts):
             kept.append((name, _as_boxes(parts[name], sort_keys)))
     return gym.spaces.Dict([(name, part) for name, part in kept if gym.spaces.flatdim(part)])
 

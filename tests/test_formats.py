@@ -445,7 +445,7 @@ def groups_without(key):
 
 FAULTS = {
     "episode_7_200.npz: the file is truncated": lambda: spoiled(b""),
-    "episode_7_200.npz: this is a pickle": lambda: spoiled(b"\x80\x04N."),
+    "episode_7_200.npz: this is neither .* a pickle": lambda: spoiled(b"\x80\x04N."),
     "episode_7_200.npz: 'action' is pickled": lambda: spoiled({"observation": [1], "action": np.array([{}])}),
     r"\(201, 3\) in buffer/episode_0_200, but .* in buffer/episode_7": lambda: spoiled(exorl(played("CartPole-v1")[0])),
     "episode_3 has no 'actions'": lambda: groups_without("episode_3/actions"),

@@ -130,9 +130,10 @@ def test_dones_alone_are_read_only_where_they_are_of_one_kind():
 def test_ends_that_are_stored_with_the_next_episodes_first_row_are_refused_with_advice_that_works():
     c = clean("CartPole-v1")
     late = np.r_[False, c["terminals"][:-1]]
-    with pytest.raises(Refusal, match="one step before the flags.*'episode_starts'"):
+    with pytest.raises(Refusal, match="one step before the flags.*roll.flags, -1"):
         transitions.from_arrays(c["observations"], c["actions"], dones=late)
-    data = transitions.from_arrays(c["observations"], c["actions"], episode_starts=late)
+    data = transitions.from_arrays(c["observations"], c["actions"], dones=np.roll(late, -1))
+    assert data.terminals.sum() == late.sum()
     np.testing.assert_array_equal(data.next_observations, c["next_observations"][~c["terminals"]])
 
 

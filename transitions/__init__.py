@@ -4,7 +4,6 @@ from transitions.dataset import Transitions
 from transitions.files import load
 from transitions.formats import RESCALED
 from transitions.keys import COLUMNS
-from transitions.parts import is_goal, is_image
 from transitions.reader import from_arrays
 
-__all__ = ["COLUMNS", "RESCALED", "Transitions", "from_arrays", "is_goal", "is_image", "load"]
+__all__ = ["COLUMNS", "RESCALED", "Transitions", "from_arrays", "load"]

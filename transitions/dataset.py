@@ -27,6 +27,7 @@ class Transitions:
     discrete: bool = False  # the actions are labels, so nothing between two of them is an action
     dropped: dict[str, int] = field(default_factory=dict)  # how many rows of the file were left out, by cause
     notes: tuple[str, ...] = ()  # what its format meant by the rows, where the keys would suggest otherwise
+    parts: tuple[str, ...] | None = None  # the names of a state's parts, in their order here, if the file had parts
 
     def __len__(self) -> int:
         return len(self.actions)
@@ -71,6 +72,9 @@ def joined(named: list[tuple[str, Transitions]]) -> Transitions:
     if len(widths) != 1:
         found = ", and ".join(f"{name} has {S} and {A}" for (S, A), name in widths.items())
         raise Refusal(f"to be joined, datasets need states and actions of one width: {found or 'none was given'}")
+    orders = {part.parts: name for name, part in named if part.parts}
+    if len({frozenset(order) for order in orders}) < len(orders):
+        raise Refusal(f"{' and '.join(orders.values())} have a state's parts in different orders; save them alike")
     specs = [part.env_spec for part in parts if part.env_spec]
     if any((spec["id"], spec["kwargs"]) != (specs[0]["id"], specs[0]["kwargs"]) for spec in specs):
         warnings.warn(f"these datasets name different simulators; the first, {specs[0]['id']}, is kept", stacklevel=2)
@@ -83,4 +87,5 @@ def joined(named: list[tuple[str, Transitions]]) -> Transitions:
         discrete=all(part.discrete for part in parts),
         dropped=dict(sum((Counter(part.dropped) for part in parts), Counter())),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        parts=next(iter(orders), None),
     )

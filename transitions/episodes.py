@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from dispo_system.checks import Refusal
@@ -69,23 +70,33 @@ def _choose(own: list[str], episode: str) -> dict[str, str]:
     return chosen
 
 
+def _order(key: str, found: list[str]) -> tuple[str, ...] | None:
+    """Name the parts of a state, and the groups that they lie in, as a simulator's space does."""
+    inside = [path.removeprefix(key + "/").replace("_index_", "") for path in found if path != key]
+    return tuple(dict.fromkeys(name for path in inside for name in (*_groups(path), path))) or None
+
+
 def read(file: Mapping[str, Any], paths: list[str], spaces: dict[str, Any], name: str = "") -> list[Piece]:
     """Return the columns of each episode of an open file, or of a dict. Only a file in a folder has a `name`."""
     pieces = []
-    plans: dict[frozenset[str], dict[str, list[str]]] = {}  # the episodes of a file mostly have the same keys
+    plans: dict[frozenset[str], tuple] = {}  # the episodes of a file mostly have the same keys
     for episode, where in _find(paths).items():
         own = frozenset(where)
         is_episode = bool(_EPISODE.search(episode))  # elsewhere, a third axis may be that of environments
         if own not in plans:
             chosen = _choose(list(where), episode)
-            plans[own] = {x: parts.listed(list(where), key, spaces.get(x, {})) for x, key in chosen.items()}
+            plan = {x: parts.listed(list(where), key, spaces.get(x, {})) for x, key in chosen.items()}
             for column in ("observations", "next_observations"):
                 if column in chosen and (is_episode or chosen[column] not in own):
-                    plans[own][column] = parts.without_images(file, {key: where[key] for key in plans[own][column]})
-        columns = {
-            column: parts.joined(file, [where[key] for key in found], is_episode and column in keys.STEP)
-            for column, found in plans[own].items()
-        }
-        spelt = own | {_unnumbered(episode)}
-        pieces.append(Piece(f"{name} {episode}".strip(), columns, spelt, bool(_EPISODE.search(episode or name))))
+                    plan[column] = parts.without_images(file, {key: where[key] for key in plan[column]})
+            plans[own] = chosen, plan, _order(chosen["observations"], plan["observations"])
+        chosen, plan, order = plans[own]
+        columns = {}
+        for column, found in plan.items():
+            with suppress(Refusal) if column == "clocks" else nullcontext():  # a date in words is no fault
+                columns[column] = parts.joined(file, [where[key] for key in found], is_episode and column in keys.STEP)
+        is_alone = bool(_EPISODE.search(episode or name))
+        pieces.append(
+            Piece(f"{name} {episode}".strip(), columns, own | {_unnumbered(episode)}, is_alone, chosen, order)
+        )
     return pieces

@@ -1,7 +1,6 @@
 """Open HDF5 and .npz files, and folders of them, and tell any other file what it is. No pickle is ever loaded."""
 
 import os
-import re
 import warnings
 import zipfile
 import zlib
@@ -20,19 +19,10 @@ from transitions.layouts import Piece
 
 _SAVE = "save its arrays with numpy.savez('data.npz', observations=..., actions=..., terminals=..., timeouts=...)"
 _SUFFIXES = (".npz", ".h5", ".hdf5", ".hdf")  # of the files that are read from a folder
-_OTHER_FILES = {  # by their first bytes
-    rb"\Z": "the file is empty",
-    rb"version https://git-lfs": "this is a Git LFS pointer, not the data; run `git lfs pull`",
-    rb"PAR1|ARROW1|FEA1|\xff{4}": f"this is a Parquet or Arrow file; read it with pyarrow, and {_SAVE}",
-    rb"\x93NUMPY": f"this is a .npy file of a single array; {_SAVE}",
-    rb"\x1f\x8b": "this is a gzip archive; unpack it first",
-    rb"\x80\x02\x8a\nl\xfc\x9c|PK.{28}[^\0]*/data\.pkl": f"this is a PyTorch file; torch.load it, and {_SAVE}",
-    rb"\x80": f"this is a pickle, which is never loaded; {_SAVE}",
-    rb"\W*<": "this is an HTML page, probably a failed download; fetch it again",
-    rb"\W*[{\[]": f"this is JSON; read it with json.load, and {_SAVE}",
-    rb"\xff\xfe|\xfe\xff|[^\0]*\Z": f"this is a CSV or other text; read it with pandas.read_csv, and {_SAVE}",
-    rb"(?!PK)": "this is neither an HDF5 nor an .npz file",
-}
+_OTHER_FILES = (
+    "this is neither an HDF5 nor an .npz file. If the file is empty, an HTML page or a Git LFS pointer, fetch it "
+    f"again. If it is CSV, JSON, Parquet, Arrow, .npy, a PyTorch file or a pickle, load it yourself, and {_SAVE}"
+)
 
 
 def load(path: str | os.PathLike | Sequence[str | os.PathLike]) -> Transitions:
@@ -77,18 +67,30 @@ def _datasets(group: h5py.Group, prefix: str = "") -> Iterator[str]:
 def _file_pieces(path: Path, name: str = "") -> list[Piece]:
     with path.open("rb") as file:
         if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as hdf5:
+            with h5py.File(path, "r", locking=False) as hdf5:  # another program may hold its lock
                 return episodes.read(hdf5, list(_datasets(hdf5)), minari.spaces(path), name)
-        for signature, what in _OTHER_FILES.items():
-            if re.match(signature, file.peek(), re.DOTALL):
-                raise Refusal(what)
+        if not file.peek().startswith(b"PK"):  # as every zip archive does
+            raise Refusal(_OTHER_FILES)
         with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if any(key.endswith("/data.pkl") for key in archive):  # PyTorch's files are zip archives too
+                raise Refusal(_OTHER_FILES)
             return episodes.read(archive, sorted(archive, key=lambda key: key.split("/")), {}, name)
 
 
+def _files(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """List each file once, also behind symbolic links, which may lead in a circle."""
+    for path in sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path.name)):
+        if path.name.startswith("."):
+            continue
+        if not path.exists():
+            warnings.warn(f"{path} is a symbolic link that leads nowhere, and is left out", stacklevel=2)
+        elif path.resolve() not in seen:
+            seen.add(path.resolve())
+            yield from _files(path, seen) if path.is_dir() else [path]
+
+
 def _folder_pieces(folder: Path) -> list[Piece]:
-    inside = [file.relative_to(folder) for file in folder.rglob("*") if file.is_file()]
-    inside = [name for name in inside if not any(part.startswith(".") for part in name.parts)]
+    inside = [file.relative_to(folder) for file in _files(folder, {folder.resolve()})]
     names = [name for name in inside if name.suffix.lower() in _SUFFIXES]
     if any(name.name == minari.FILE for name in names):
         raise Refusal("this folder holds whole Minari datasets; name each one that is to be read")

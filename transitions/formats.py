@@ -14,7 +14,6 @@ from transitions.ends import after, before
 from transitions.layouts import Columns, blank
 
 _ANT = (29, 8)  # the widths of its states and actions
-_STRIDE = 1  # metres; it covers at most a third of this in a step
 _CHANCE = 0.01  # below this probability, blank actions on the first row of every episode are no accident
 _CLEAR = 0.1  # a share of the actions' variance; of random torques, the wrong step explains over 0.5 less
 _SLIGHT = 0.001  # the same; a smaller difference is rounding, where a state shows its action
@@ -34,7 +33,7 @@ def _time_limits(c: Columns) -> Columns | None:
 
 def _dones(c: Columns) -> Columns | None:
     """`dones` alone do not tell the two kinds of end apart. A time limit would stop several episodes at one length."""
-    if "dones" not in c or c.keys() & {"terminations", "terminals", "timeouts", "alive"}:
+    if "dones" not in c or c.keys() & {"terminations", "terminals", "alive"} or np.any(c.get("timeouts", False)):
         return None
     lengths = _lengths(c)
     longest = c["ended"].copy()
@@ -47,14 +46,17 @@ def _dones(c: Columns) -> Columns | None:
 
 def _ogbench(c: Columns) -> Columns | None:
     """Its `terminals` only part trajectories of one length. Its loader makes them floats, and adds to the keys."""
+    paid = {}
+    if "rewards" in c and "alive" in c:  # a single task pays for the state that a step leaves
+        paid["rewards"] = np.where(c.get("valids", ~c["over"]), np.roll(c["rewards"], -1), np.nan)
     if "valids" in c:
-        return {"ended": np.zeros_like(c["last"]), "over": c["valids"] == 0, "stated": c["valids"] == 0}
+        return paid | {"ended": np.zeros_like(c["last"]), "over": c["valids"] == 0, "stated": c["valids"] == 0}
     if c.keys() & {"timeouts", "dones", "terminations", "finals"} or not (limits := _time_limits(c)):
         return None
     is_file = not c.keys() & {"next_observations", "rewards", "alive"}
     is_loaded = "next_observations" in c and c["terminals"].dtype.kind == "f" and ("rewards" in c) == ("alive" in c)
     if (is_file or is_loaded) and c["ended"][-1] and "lasts" not in c:
-        return limits | {"stated": c["over"]}
+        return paid | limits | {"stated": c["over"]}
     fault = f"every episode terminates after just {_lengths(c)[0]} steps"
     warnings.warn(f"{fault}; if that is a time limit, save those flags as 'timeouts'", stacklevel=2)
     return None
@@ -62,7 +64,7 @@ def _ogbench(c: Columns) -> Columns | None:
 
 def _antmaze(c: Columns) -> Columns | None:
     """Its `terminals` mean "at the goal", and v0's `timeouts` miss the resets. `infos` hold each true successor."""
-    following = np.roll(c["observations"], -1, 0)
+    following = c["successors"]
     if "qpos" not in c or "qvel" not in c or c["qpos"].shape[1] + c["qvel"].shape[1] != following.shape[1]:
         return None
     resets = (np.hstack([c["qpos"], c["qvel"]], dtype=np.float32) != following).any(1) | c["last"]
@@ -73,24 +75,15 @@ def _antmaze(c: Columns) -> Columns | None:
 
 
 def _antmaze_copy(c: Columns) -> Columns | None:
-    """The same flags, with no `infos` to overrule them. The ant's own position shows that they are wrong."""
-    s, last = c["observations"], c["last"]
-    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not c["over"].any():
+    """The same `terminals`, with no `infos` to overrule them. The ant walks on after them."""
+    s, ended, last = c["observations"], c["ended"], c["last"]
+    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not ended.any():
         return None
-    following = np.roll(s, -1, 0)
-    s_next = c.get("next_observations", following)
-    leapt = leaps.among(leaps.sizes(s, s_next, last)) & ~last
-    stops = leapt | before(leapt) | (s_next != following).any(1)
-    ended = c["ended"] & (leaps.typical(stops[c["ended"] & ~last]) > 0.5)
-    cut = c["over"] & ~c["ended"]
-    moved = (np.hypot(*(s_next - s)[:, :2].T) > _STRIDE) & ~last & ~ended & ~after(ended)
-    are_resets = leaps.typical((leapt | before(leapt) | after(leapt))[cut & ~last]) > 0.5
-    if "timeouts" in c and "next_observations" not in c and moved.any() and not are_resets:
-        warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(moved)}", stacklevel=2)
-        period = np.bincount(np.diff(np.flatnonzero(moved), prepend=-1)).argmax()
-        in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land where the ant stood, and not show
-        cut = moved | in_step if leaps.typical(in_step[moved]) > 0.5 else moved
-    return {"ended": ended, "over": cut | ended} if ((cut | ended) != c["over"]).any() else None
+    leapt = leaps.among(leaps.sizes(s, c["successors"], last)) & ~last
+    stops = leapt | before(leapt) | ~c["joined"]
+    if leaps.typical(stops[ended & ~last]) > 0.5:
+        return None
+    return {"ended": np.zeros_like(ended), "over": (c["over"] & ~ended) | (c.get("timeouts", False) != 0)}
 
 
 def _maniskill(c: Columns) -> Columns:
@@ -173,7 +166,7 @@ def _rlds(c: Columns) -> Columns:
 
 def _stable_baselines(c: Columns) -> Columns | None:
     """Its replay buffer holds continuous actions rescaled to [-1, 1], and does not keep the environment's bounds."""
-    if "next_observations" not in c or leaps.are_labels(c["actions"]) or (np.abs(c["actions"]) > 1).any():
+    if leaps.are_labels(c["actions"]) or (np.abs(c["actions"]) > 1).any():
         return None
     warnings.warn(f"{RESCALED}; if the environment has other bounds, save policy.unscale_action(actions)", stacklevel=2)
     return {}
@@ -184,12 +177,12 @@ _MENDED = "ends read from the states, as the flags of D4RL's antmaze need"
 _LATE = "actions and rewards moved back a row, as in ExORL and DreamerV2"
 _PAID_LATE = "rewards moved back a row, as in DreamerV3"
 FORMATS = (  # the keys that a file has, or -lacks; its meaning; a note for the summary. The first that fits is used.
+    ("dones timeouts -terminals", _stable_baselines, RESCALED),  # it changes nothing, so a later line may fit too
     ("traj_N terminated truncated", _maniskill, ""),
     ("data/demo_N dones", _robomimic, ""),
     ("infos/qpos infos/qvel -next_observations", _antmaze, _MENDED),
     ("terminals", _ogbench, "'terminals' read as time limits, as in OGBench"),
     ("observations actions -terminations", _antmaze_copy, _MENDED),
-    ("dones timeouts -terminals", _stable_baselines, RESCALED),
     ("action discount -is_last", _exorl, _LATE),
     ("vector is_first -stepid", _exorl, _LATE),  # DreamerV2
     ("stepid is_first", _dreamer_3, _PAID_LATE),
@@ -203,8 +196,11 @@ FORMATS = (  # the keys that a file has, or -lacks; its meaning; a note for the 
 
 def meaning(c: Columns, keys: frozenset[str]) -> tuple[Columns, tuple[str, ...]]:
     """Return the table as its maker meant it, and a note on what that took."""
+    notes: tuple[str, ...] = ()
     for known_by, changes, note in FORMATS:
         fits = all((key.removeprefix("-") in keys) != key.startswith("-") for key in known_by.split())
         if fits and (changed := changes(c)) is not None:
-            return c | changed, (note,) if note else ()
-    return c, ()
+            notes += (note,) * bool(note)
+            if changed:
+                return c | changed, notes
+    return c, notes

@@ -25,6 +25,8 @@ _SPELLINGS = {
     "finals": "is_last",  # a row that holds only an episode's last state
     "lengths": "episode_lengths ep_lengths traj_lengths trajectory_lengths",
     "episodes": "episode_ids episode_index episode_idx episodes traj_ids trajectory_ids collector/traj_ids",
+    "clocks": "frame_index frame_idx frame_ids frame_numbers frames step_index step_count timesteps steps "
+    "timestamps stamps times t",  # they show where frames were dropped
     "valids": "valids",  # OGBench's: 0 on a row with no successor
     "qpos": "infos/qpos",  # D4RL's: the simulator's state
     "qvel": "infos/qvel",
@@ -61,6 +63,10 @@ def warn_of_unread(chosen: dict[str, str], keys: list[str]) -> None:
     read = {_NEXT.sub("", key) for key in chosen.values()}
     groups = ("metadata/", *(key + "/" for key in chosen.values()))
     unread = [key for key in keys if _NEXT.sub("", key) not in read and not key.startswith(groups)]
+    twins = [key for key in unread if {f"next{mark}{key}" for mark in "/._"} & {*unread} and key != "is_init"]
+    if twins := [key for key in twins if not _TELLING.search(key.lower())]:  # TorchRL keeps each part at the top
+        advice = "to have a state's parts joined, save each as 'observations/NAME' and 'next_observations/NAME'"
+        warnings.warn(f"the state lacks {', '.join(map(repr, twins))}; {advice}", stacklevel=2)
     if "next_observations" in chosen:  # then next/ alone tells of nothing
         unread = [_NEXT.sub("", key) for key in unread]
     if telling := [key for key in unread if _TELLING.search(key.lower())]:

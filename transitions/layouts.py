@@ -22,11 +22,20 @@ class Piece(NamedTuple):
     columns: Columns
     keys: frozenset[str]  # as the file spells them, with its group's name
     is_episode: bool  # its name says that it is just one
+    spelt: dict[str, str]  # the file's own key for each column
+    parts: tuple[str, ...] | None  # of a state, in their order
+
+
+def _shapes(c: Columns, piece: Piece, *names: str) -> str:
+    """Describe some columns for a refusal, by the file's own keys."""
+    found = [f"{piece.spelt.get(name, name)!r} has shape {c[name].shape}" for name in names]
+    return ", ".join(found) + f" in {piece.name}" * bool(piece.name)
 
 
 def blank(x: np.ndarray) -> np.ndarray:
     """Mark the rows that are all zeros, or all NaN."""
-    return ((x == 0) | np.isnan(x)).reshape(len(x), -1).all(1)
+    rows = x.reshape(len(x), -1)
+    return ~((rows > 0).any(1) | (rows < 0).any(1))
 
 
 def end_to_end(pieces: list[Piece]) -> Columns:
@@ -35,32 +44,53 @@ def end_to_end(pieces: list[Piece]) -> Columns:
     paired = any("next_observations" in table for table in tables)
     for piece, table in zip(pieces, tables, strict=True):
         for name in ("observations", "actions"):
-            own, first = table[name].shape, tables[0][name].shape
-            if own[1] != first[1]:
-                raise Refusal(f"{name!r} has shape {first} in {pieces[0].name}, but {own} in {piece.name}")
+            if table[name].shape[1] != tables[0][name].shape[1]:
+                raise Refusal(f"{_shapes(tables[0], pieces[0], name)}, but {_shapes(table, piece, name)}")
         if paired and "next_observations" not in table:  # some of Minari's published episodes lack their last state
             s = table["observations"]
             table["next_observations"] = np.concatenate([s[1:], np.full(s[:1].shape, np.nan)])
+    if len(tables) == 1:
+        return tables[0]
     names = [name for name in tables[0] if all(name in table for table in tables)]
-    return {name: np.concatenate([table[name] for table in tables]) for name in names}
+    return {name: np.concatenate([table.pop(name) for table in tables]) for name in names}
 
 
 def _as_table(piece: Piece) -> Columns:
-    c = {name: x[:, 0] if x.ndim > 2 and x.shape[1] == 1 else x for name, x in piece.columns.items()}  # one environment
+    c = {name: piece.columns.pop(name) for name in list(piece.columns)}  # so that no array outlives its use
+    if c["observations"].shape[1:2] == (1,):  # one environment
+        c = {name: x[:, 0] if x.ndim > 2 and x.shape[1] == 1 else x for name, x in c.items()}
     if not c["observations"].size or not c["actions"].size:
-        raise Refusal("'observations' or 'actions' is empty")
+        raise Refusal(f"it is empty: {_shapes(c, piece, 'observations', 'actions')}")
+    rows = c["actions"].shape[: 1 + (c["observations"].ndim > 2)]
+    if "clocks" in c and c["clocks"].shape not in (rows, (*rows, 1)):  # then it is no row's time
+        del c["clocks"]
     if c["observations"].ndim > 2:
-        c, lanes = _join_lanes(c)
+        c, lanes = _join_lanes(c, piece)
     else:
         c = _pair_extra_states(_by_row(c, piece.is_episode))
-        c, lanes = _untangle(_checked(c, piece.name))
-
-    # A buffer's unused part, or an episode's padding. Its first row may still begin in the episode's last state.
-    empty = blank(c.get("next_observations", c["observations"])) & blank(c["actions"])
-    padding = np.logical_and.accumulate(empty.reshape(lanes, -1)[:, ::-1], 1)[:, ::-1]
-    padding &= padding.sum() > 1 and not piece.is_episode  # one such row is as likely a true one
+        c, lanes = _untangle(_checked(c, piece))
+    padding = _padding(c, lanes) & (not piece.is_episode)
     last = np.c_[padding[:, 1:], np.ones(lanes, bool)]
     return c | {"padding": padding.ravel(), "last": last.ravel()}
+
+
+def _padding(c: Columns, lanes: int) -> np.ndarray:
+    """Mark (lanes, steps) a buffer's unused part, or an episode's padding. It may begin in the last true state."""
+    over = _flagged(c)
+    empty = blank(c.get("next_observations", c["observations"])) & blank(c["actions"]) & (over <= np.roll(over, 1))
+    padding = np.logical_and.accumulate(empty.reshape(lanes, -1)[:, ::-1], 1)[:, ::-1]
+    # Zeros can be a true state, as in an empty shop. Then runs as long occur in the midst of the recording.
+    longest = np.diff(np.flatnonzero(np.r_[True, ~empty | padding.ravel(), True])).max() - 1
+    return padding & (padding.sum() > max(1, longest * padding[:, -1].sum()))
+
+
+def _flagged(c: Columns) -> np.ndarray:
+    """Mark the rows that have a flag for an end of any kind."""
+    over = np.zeros(len(c["actions"]), bool)
+    for name in c.keys() & {"terminations", "terminals", "timeouts", "dones", "lasts"}:
+        if c[name].size == len(over):
+            over |= np.nan_to_num(c[name].ravel()) != 0
+    return over
 
 
 def _by_row(c: Columns, is_episode: bool) -> Columns:
@@ -90,27 +120,26 @@ def _stops(name: str, numbers: np.ndarray, rows: int) -> np.ndarray:
     return numbers + (numbers[-1:] == rows - 1)  # an end is as in a slice, or else the last row itself
 
 
-def _checked(c: Columns, piece: str = "") -> Columns:
+def _checked(c: Columns, piece: Piece) -> Columns:
     """Return columns of one length, shaped (N, width) or, for flags and rewards, (N,). A matrix becomes a row."""
     s = c["observations"]
     for name, x in c.items():
-        fault = f"{name!r} has shape {x.shape}, and 'observations' {s.shape}" + f" in {piece}" * bool(piece)
         if len(x) != len(s):
-            raise Refusal(f"unequal lengths: {fault}")
+            raise Refusal(f"unequal lengths: {_shapes(c, piece, name, 'observations')}")
         if (name == "next_observations" and x.size != s.size) or (name not in _WIDE and x.size != len(x)):
-            raise Refusal(f"wrong width: {fault}")
+            raise Refusal(f"wrong width: {_shapes(c, piece, name, 'observations')}")
     return {name: x.reshape(len(s), -1) if name in _WIDE else x.ravel() for name, x in c.items()}
 
 
-def _join_lanes(c: Columns) -> tuple[Columns, int]:
+def _join_lanes(c: Columns, piece: Piece) -> tuple[Columns, int]:
     """Flatten arrays of (lanes, steps, ·). An extra state, or the successors, may show that the steps come first."""
     c = {name: x for name, x in c.items() if x.ndim > 1 or name not in ("discounts", "episodes", "lengths")}
     s, a = c["observations"], c["actions"]
     others = {name: x.shape for name, x in c.items() if name != "observations"}
     extra = tuple(np.subtract(s.shape[:2], a.shape[:2])) if s.ndim == 3 and a.ndim > 1 else None
     if extra not in [(0, 0), (0, 1), (1, 0)] or any(shape[:2] != a.shape[:2] for shape in others.values()):
-        found = f"'observations' has shape {s.shape}, beside {others}"
-        raise Refusal(f"{found}; images are not read, so give (rows, width) or (episodes, steps, width)")
+        advice = "images are not read, so give (rows, width) or (episodes, steps, width)"
+        raise Refusal(f"{_shapes(c, piece, *c)}; {advice}")
 
     steps_first = extra == (1, 0)
     if others.get("next_observations") == s.shape:
@@ -119,23 +148,20 @@ def _join_lanes(c: Columns) -> tuple[Columns, int]:
     if steps_first:
         c = {name: x.swapaxes(0, 1) for name, x in c.items()}
     if extra != (0, 0):
-        c.setdefault("next_observations", c["observations"][:, 1:])
+        c.setdefault("next_observations", c["observations"][:, 1:].copy())
         c["observations"] = c["observations"][:, :-1]
     lanes, steps = c["actions"].shape[:2]
-    return _checked({name: x.reshape(lanes * steps, -1) for name, x in c.items()}), lanes
+    return _checked({name: x.reshape(lanes * steps, -1) for name, x in c.items()}, piece), lanes
 
 
 def _pair_extra_states(c: Columns) -> Columns:
     """Use states that outnumber the actions by one, or by one for each episode, as the successors that they are."""
     s, a = c["observations"], c["actions"]
-    over = np.zeros(len(a), bool)
-    for name in c.keys() & {"terminations", "terminals", "timeouts", "dones", "lasts"}:
-        if c[name].size == len(a) and len(s) > len(a) + 1:
-            over |= c[name].ravel() != 0
-    rows = np.arange(len(a)) + np.cumsum(over) - over  # each earlier episode has stored one more state
-    if "next_observations" in c or rows[-1] + 2 != len(s):
+    if "next_observations" in c or len(s) <= len(a):
         return c
-    return c | {"observations": s[rows], "next_observations": s[rows + 1]}
+    over = _flagged(c) & (len(s) > len(a) + 1)
+    rows = np.arange(len(a)) + np.cumsum(over) - over  # each earlier episode has stored one more state
+    return c | {"observations": s[rows], "next_observations": s[rows + 1]} if rows[-1] + 2 == len(s) else c
 
 
 def _untangle(c: Columns) -> tuple[Columns, int]:

@@ -1,27 +1,15 @@
-"""Join a state or an action that is made of parts, in the order in which Gymnasium flattens its space."""
+"""Join a state or an action that is made of parts, as dispo_system/rows.py joins a simulator's."""
 
-import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dispo_system.checks import Refusal
+from dispo_system.rows import is_goal, is_image
 
-_IMAGE_SIDE = 16  # a matrix this long on both sides is a picture; a rotation, or a list of poses, is narrower
 _JPEG = b"\xff\xd8\xff\xe0"  # how each frame of a Minari camera begins
-
-
-def is_image(name: str, shape: tuple[int, ...]) -> bool:
-    """Say whether a part of a state, with this shape in one step, is a camera's."""
-    is_named = bool(re.search("image|camera|depth|rgb|pixel", name.lower()))
-    return len(shape) > 2 or (len(shape) == 2 and (is_named or min(shape) >= _IMAGE_SIDE))
-
-
-def is_goal(name: str, has_parts: bool, siblings: Collection[str]) -> bool:
-    """A desired goal is the collector's task. The kitchen's Dict of achieved goals only repeats its observation."""
-    return name == "desired_goal" or (name == "achieved_goal" and has_parts and "observation" in siblings)
 
 
 def listed(keys: list[str], key: str, space: dict[str, Any]) -> list[str]:
@@ -59,7 +47,8 @@ def joined(file: Mapping[str, Any], paths: list[str], as_rows: bool) -> np.ndarr
     """Read arrays, and put them side by side. A single one keeps its axes, unless it is wanted `as_rows`."""
     names = ", ".join(map(repr, paths))
     try:
-        arrays = [np.atleast_1d(file[path]) for path in paths]
+        copy = isinstance(file, dict) or None  # reading works in place, and a caller's arrays must stay as they are
+        arrays = [np.array(np.asarray(file[path]), copy=copy, ndmin=1) for path in paths]
         if as_rows or len(arrays) > 1:
             arrays = [np.hstack([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays])]
     except ValueError as error:
