@@ -16,6 +16,8 @@ import transitions
 from dispo_system.checks import Refusal
 from domains import registered, sources
 
+pytestmark = pytest.mark.filterwarnings("ignore:as in antmaze v0")
+
 
 def write(columns, name="data.hdf5"):
     path = Path(name)
@@ -43,10 +45,6 @@ def read_slice(name):
 )
 def test_real_antmaze_rows_split_at_the_true_resets_only(name, last_rows, missing):
     columns = read_slice(f"antmaze-{name}-v0")
-    if name == "medium-play" and "infos" in missing:  # v0's timeouts miss this reset, and nothing else tells of it
-        with pytest.raises(Refusal, match=r"leap after row\(s\) 1000, .* 'timeouts'"):
-            transitions.load(write(without(columns, *missing)))
-        columns["timeouts"] = np.isin(np.arange(1998), last_rows)
     data = transitions.load(write(without(columns, *missing)))
     np.testing.assert_array_equal(data.observations, np.delete(columns["observations"], last_rows, 0))
     truth = np.c_[columns["infos/qpos"], columns["infos/qvel"]]
@@ -58,8 +56,16 @@ def test_a_reset_of_only_two_and_a_half_metres():
     columns = without(read_slice("antmaze-medium-play-v0"), "infos")
     s = columns["observations"]
     s[1001:, :2] += s[1000, :2] - s[1001, :2] + 2.5 / 2**0.5
-    with pytest.raises(Refusal, match=r"leap after row\(s\) 1000,"):
-        transitions.load(write(columns))
+    assert np.flatnonzero(~transitions.load(write(columns)).continues).tolist() == [999, 1995]
+
+
+def test_antmazes_timeouts_are_mended_even_where_a_reset_does_not_move_the_ant():
+    episode = {key: x[:701] for key, x in without(read_slice("antmaze-umaze-v0"), "infos").items()}
+    c = {key: np.concatenate([x] * 5) for key, x in episode.items()} | {"timeouts": np.arange(3505) % 699 == 698}
+    c["observations"][2103:, :2] += c["observations"][2102, :2] - c["observations"][2103, :2]
+    with pytest.warns(UserWarning, match="'timeouts' miss the resets"):
+        data = transitions.from_arrays(**c)
+    assert np.flatnonzero(~data.continues).tolist() == [699, 1399, 2099, 2799, 3499]
 
 
 def test_antmazes_rows_with_successors_keep_going_at_the_goal():

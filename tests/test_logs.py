@@ -36,9 +36,10 @@ def test_the_steps_beside_a_glitched_reading_are_dropped(reading, paired):
 
 def test_a_lasting_glitch_is_told_of_and_a_rare_excursion_is_kept_in_silence():
     s = np.random.default_rng(0).normal(0, 1e-4, 3001)
-    s[1000:1100] += np.sin(np.linspace(0, np.pi, 100)) ** 2  # a drawer that is opened once
+    s[1000:1020] += 0.02 * np.sin(np.linspace(0, np.pi, 20)) ** 2  # a drawer that is opened once
+    s[::100] += np.geomspace(1e-3, 0.2, 31)  # and knocks of every size
     assert len(transitions.from_arrays(s[:-1], np.ones(3000), s[1:])) == 3000
-    s[2000:2020] = -9999
+    s[2000:2040] = -9999
     with pytest.warns(UserWarning, match="set them to NaN"):
         assert len(transitions.from_arrays(s[:-1], np.ones(3000), s[1:])) == 3000
 

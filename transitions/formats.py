@@ -14,6 +14,7 @@ from transitions.ends import after, before
 from transitions.layouts import Columns, blank
 
 _ANT = (29, 8)  # the widths of its states and actions
+_STRIDE = 1  # metres; it covers at most a third of this in a step
 _CHANCE = 0.01  # below this probability, blank actions on the first row of every episode are no accident
 _CLEAR = 0.1  # a share of the actions' variance; of random torques, the wrong step explains over 0.5 less
 _SLIGHT = 0.001  # the same; a smaller difference is rounding, where a state shows its action
@@ -75,15 +76,22 @@ def _antmaze(c: Columns) -> Columns | None:
 
 
 def _antmaze_copy(c: Columns) -> Columns | None:
-    """The same `terminals`, with no `infos` to overrule them. The ant walks on after them."""
-    s, ended, last = c["observations"], c["ended"], c["last"]
-    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not ended.any():
+    """The same flags, with no `infos` to overrule them. The ant's own position shows that they are wrong."""
+    s, s_next, last = c["observations"], c["successors"], c["last"]
+    if (s.shape[1], c["actions"].shape[1]) != _ANT or c["stated"].any() or not c["over"].any():
         return None
-    leapt = leaps.among(leaps.sizes(s, c["successors"], last)) & ~last
+    leapt = leaps.among(leaps.sizes(s, s_next, last)) & ~last
     stops = leapt | before(leapt) | ~c["joined"]
-    if leaps.typical(stops[ended & ~last]) > 0.5:
-        return None
-    return {"ended": np.zeros_like(ended), "over": (c["over"] & ~ended) | (c.get("timeouts", False) != 0)}
+    ended = c["ended"] & (leaps.typical(stops[c["ended"] & ~last]) > 0.5)
+    cut = c["over"] & ~c["ended"]
+    moved = (np.hypot(*(s_next[:, :2] - s[:, :2]).T) > _STRIDE) & ~last & ~ended & ~after(ended)
+    are_resets = leaps.typical((leapt | before(leapt) | after(leapt))[cut & ~last]) > 0.5
+    if "timeouts" in c and "next_observations" not in c and moved.any() and not are_resets:
+        warnings.warn(f"as in antmaze v0, 'timeouts' miss the resets after {leaps.named(moved)}", stacklevel=2)
+        period = np.bincount(np.diff(np.flatnonzero(moved), prepend=-1)).argmax()
+        in_step = np.arange(1, len(s) + 1) % period == 0  # a reset may land where the ant stood, and not show
+        cut = moved | in_step if leaps.typical(in_step[moved]) > 0.5 else moved
+    return {"ended": ended, "over": cut | ended} if ((cut | ended) != c["over"]).any() else None
 
 
 def _maniskill(c: Columns) -> Columns:

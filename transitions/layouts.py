@@ -34,8 +34,8 @@ def _shapes(c: Columns, piece: Piece, *names: str) -> str:
 
 def blank(x: np.ndarray) -> np.ndarray:
     """Mark the rows that are all zeros, or all NaN."""
-    rows = x.reshape(len(x), -1)
-    return ~((rows > 0).any(1) | (rows < 0).any(1))
+    axes = tuple(range(1, x.ndim))
+    return ~np.logical_or((x > 0).any(axes), (x < 0).any(axes))
 
 
 def end_to_end(pieces: list[Piece]) -> Columns:

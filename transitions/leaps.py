@@ -9,6 +9,7 @@ from dispo_system.checks import Refusal
 ORDINARY = 1  # in the units of `sizes`, in which nine steps in ten are below it
 SAMPLE = 4000  # rows that are enough to judge a file by
 _MEASURED = 100_000  # and to measure its scales by, rare motions included
+_TAIL = 0.02  # the share of a column, at either end, that may be glitches
 _GLITCH = 100  # times a column's usual range; one such reading in 10,000 triples its spread
 _LEAP = 4  # the resets of Gymnasium's acrobot, whose motion is the fastest, are just above this
 _ALONE = 3  # and a reset is this many times its neighbours, where a landing or a fall jolts several steps
@@ -58,15 +59,17 @@ def sizes(s: np.ndarray, s_next: np.ndarray, flagged: np.ndarray) -> np.ndarray:
 def glitches(s: np.ndarray, s_next: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Mark those of the `true` steps that touch a lone reading such as -9999, which would set its column's scale."""
     found = np.zeros(len(s), bool)
-    low, high = np.quantile(s[sample(true)], [1 - _USUAL, _USUAL], axis=0)
+    low, high = np.quantile(s[sample(true)], [_TAIL, 1 - _TAIL], axis=0)
     middle, span = (low + high) / 2, high - low
     farthest = np.fmax.reduce([np.abs(f.reduce(x) - middle) for f in (np.fmin, np.fmax) for x in (s, s_next)])
     for i in np.flatnonzero((farthest > _GLITCH * span) & (span > 0)):
         here, there = (np.abs(x[:, i] - middle[i]) / span[i] for x in (s, s_next))
         far = true & (np.maximum(here, there) > _GLITCH)
+        if (true & ~far & (there > _LEAP)).sum() >= far.sum():  # a contact force, say, takes every size between
+            continue
         sudden = far & (np.minimum(here, there) < _LEAP)
         fault = f"column {i} of the states leaps far beyond all its other values in {named(far)}"
-        if far.any() and (sudden == far).all():
+        if (sudden == far).all():
             warnings.warn(f"{fault}; those steps are dropped as glitches", stacklevel=2)
             found |= far
         elif (sudden & (here > there)).any():  # it stays there for a while, as a true value might
