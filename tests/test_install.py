@@ -53,6 +53,7 @@ def run(tmp_path):
         return end.value.code
 
     world.main = main
+    world.script = script
     return world
 
 
@@ -72,6 +73,23 @@ def test_a_failed_install_gets_one_line_and_is_tried_again(run):
     assert "could not be set up" in run.main("test")
     run.broken = None
     assert run.main("test", "-x") == ["-m", "pytest", "-x"] and "pytest" in run.installed
+
+
+@pytest.mark.parametrize(("minor", "runs"), [(10, False), (11, True), (14, True), (15, False)])
+def test_a_python_that_the_pins_lack_is_refused_before_anything_is_made(run, monkeypatch, minor, runs):
+    monkeypatch.setattr(sys, "version_info", (3, minor, 2))
+    said = run.main("gridworld.py")
+    assert ("3.11 to 3.14" not in said) == runs == bool(run.installed)
+
+
+@pytest.mark.parametrize(("later", "is_there", "kept"), [(0, True, True), (1, True, False), (0, False, False)])
+def test_a_venv_of_another_or_a_vanished_python_is_made_again(run, tmp_path, later, is_there, kept):
+    run.main("gridworld.py")
+    (tmp_path / "pyvenv.cfg").write_text(f"version = 3.{sys.version_info.minor + later}.0\n")
+    run.script["os"].path = SimpleNamespace(exists=lambda path: is_there)
+    run.script["shutil"] = SimpleNamespace(rmtree=lambda venv: [x.unlink() for x in venv.iterdir()], which=str)
+    run.main("gridworld.py")
+    assert run.installed.count("torch") == 2 - kept
 
 
 def test_the_hints_ask_this_python_for_what_the_project_declares(monkeypatch):

@@ -28,7 +28,8 @@ def test_every_lesson_begins_alike():
 
 
 def test_a_lesson_alone_says_what_it_needs_and_then_finds_it():
-    assert "upload that folder as a zip" in start(".").stderr
+    advice = start(".").stderr
+    assert "upload that folder as a zip" in advice and "pip install -q mujoco " in advice  # Colab has all the rest
     shutil.copytree(ROOT / "tutorials", "unzipped/tutorials")
     for module in ("gridworld", "diffusion", "features"):
         Path(f"unzipped/{module}.py").touch()
