@@ -32,6 +32,7 @@ from dispo_recipe.lookahead import Landmarks, Survey
 from dispo_recipe.slow_features import SlowFeatures
 from dispo_system import checks
 from dispo_system.agent import Agent, Summary, seeded
+from dispo_system.rows import as_row
 from features import FARTHEST, FourierFeatures, NetworkFeatures, OutcomeScale, RewardFit, Standardise, WithEnds
 
 if TYPE_CHECKING:
@@ -144,6 +145,7 @@ class PaperDiSPO(Agent):
         if not loading:
             self.config = self.settle(self.config, data)
         self.step = 0
+        self.parts = getattr(data, "parts", None)  # the order of a state's parts, for a simulator to follow
         with seeded(self.config.seed):
             self.keep(data)  # `states`, a sample of the data, and the range of its actions
             self.z = Standardise(self.states)
@@ -292,14 +294,17 @@ class PaperDiSPO(Agent):
         rewards: list[float] = []
         w = None
         refit_at = float(explore)
-        s, _ = env.reset()
+        s = as_row(env.reset(), env, self.parts)
+        self.as_states(s)  # another world's states are refused before any exploring
         for t in range(1, steps + 1):
-            a = env.action_space.sample() if w is None else self.act(_as_row(s, env), w)
-            s, r, ended, cut, _ = env.step(np.reshape(a, env.action_space.shape)[()])
-            states.append(_as_row(s, env))
-            rewards.append(r)
+            a = env.action_space.sample() if w is None else self.act(s, w)
+            returned = env.step(np.reshape(a, env.action_space.shape)[()])
+            s = as_row(returned, env, self.parts)
+            _, r, ended, cut, _ = returned
+            states.append(s)
+            rewards.append(np.asarray(r).item())
             if ended or cut:
-                s, _ = env.reset()
+                s = as_row(env.reset(), env, self.parts)
             if t >= refit_at and min(rewards) < max(rewards):
                 refit_at = _REFIT * t
                 with warnings.catch_warnings(action="ignore"):  # only the last fit need be good
@@ -332,6 +337,8 @@ class PaperDiSPO(Agent):
     def act(self, state: Any, w: Any) -> np.ndarray:
         """Return an action for one state, (S,) -> (A,), or for each of a batch, (B, S) -> (B, A)."""
         self.check_trained()
+        if isinstance(state, dict):  # its keys need not be in the order of the data's columns
+            raise checks.Refusal("a state is a row of numbers, not a dict; use domains.as_rows(env, agent.parts)")
         a = self._decode(self.policy(self.as_states(state), w))
         if self.discrete:
             a = a.squeeze(1).long()
@@ -345,15 +352,6 @@ class PaperDiSPO(Agent):
     def outcomes(self, states: Any, n: int) -> np.ndarray:
         """Draw n outcomes for each state, (B, n, d)."""
         return self.sample(self.as_states(states), self.config.backup_steps, n).cpu().numpy()
-
-
-def _as_row(state: Any, env: Any) -> np.ndarray:
-    """A state of several parts is laid out as Gymnasium flattens it."""
-    if isinstance(state, dict | tuple):
-        from gymnasium.spaces import flatten  # whoever has such an environment has Gymnasium
-
-        state = flatten(env.observation_space, state)
-    return np.array(state).ravel()
 
 
 _PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations: it hides which path passed there

@@ -18,12 +18,11 @@ import numpy as np
 from torch import nn
 from tqdm import tqdm
 
-import transitions
 from dispo import PLAIN, Config, PaperDiSPO
 from dispo_runs import console, grid_plots
 from dispo_system.checks import Refusal
+from domains.folders import check_writable
 from domains.grid import MOVES, STAY, Grid, Step, evaluate, follow, value_iteration
-from domains.sources import check_writable
 
 GAMMA = 0.8
 MAX_NUMBERS = 50_000_000  # in the largest table: 400 MB
@@ -253,6 +252,8 @@ def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
 
     Its behaviour is a random walk that stays put by choice but never by bumping, so that each step has one action.
     """
+    import transitions  # its readers load h5py, which the tables do without
+
     steps = [(s, a, s_next) for s, a, s_next in grid.transitions() if a == STAY or s_next != s]
     s, a, s_next = np.array(steps).T
     cells = np.eye(len(grid))

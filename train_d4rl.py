@@ -21,6 +21,7 @@ from dispo_runs import console, custom_tasks, evaluation, labels, report, run_fo
 from dispo_system.checkpoints import CHECKPOINT, FORMAT
 from dispo_system.checks import CHOICES, Refusal
 from domains import sources
+from domains.folders import check_writable
 from domains.task import Task
 from transitions import Transitions
 
@@ -46,13 +47,11 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     """Find the data, and train on it to the end. No reward is read."""
     preset = args.preset or "cpu"
     settings.config(preset, None, args.changes)  # a bad setting or folder is refused before anything is recorded
-    sources.check_writable(args.out or Path("runs"))
+    check_writable(args.out or Path("runs"))
     data, task, run = sources.resolve(args.env, args.dataset, args.download)
     name = task.name if task else args.dataset[0].resolve().stem
     config = settings.config(preset, task, args.changes)
     run |= {"preset": preset, "episodes": args.episodes, "settings": asdict(config)}
-    if task and not args.dataset:
-        data, run = run_folder.begun_on(args.out, task, run, args.changes) or (data, run)
     print(f"Data: {run['data']}, {data}")
     if not data.has_trajectories:
         print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
@@ -74,14 +73,14 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
             print(f"{folder} was trained on these rows with other rewards. Its model serves, and its results are kept")
         elif recorded and not labels.read(folder):
             labels.write(folder, recorded)
-        if stored["format"] < FORMAT:
-            print(f"{folder} was begun by an earlier DiSPO, and keeps its settings; for today's, give another --out")
+        if own := run_folder.differences(stored, run, run["settings"]):
+            print(f"{folder} keeps its own settings, such as {own[0]}; for today's defaults, give another --out")
         agent = run_folder.resume(agent, folder)
         print(agent.describe())
         if agent.step < agent.config.steps:
             run_folder.record(agent.train_steps(data), agent, folder)  # Algorithm 1
-    asked = args.changes if stored["format"] < FORMAT else run["settings"]
-    agent.config = replace(agent.config, **{x: asked[x] for x in settings.PLANNING if x in asked})
+    asked = [x for x in run_folder.held(stored, run, args.changes) if x in settings.PLANNING]
+    agent.config = replace(agent.config, **{x: run["settings"][x] for x in asked})
     return job._replace(agent=agent), folder, run
 
 
@@ -93,11 +92,11 @@ def reopen(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     print(agent.describe())
     if agent.step < agent.config.steps:
         print(f"{folder} has only {agent.step:,} of its {agent.config.steps:,} updates; its own command resumes it")
-    run = {"format": FORMAT, "env": None, "data": "not named"} | run_folder.describe(folder)
+    run: run_folder.Run = {"format": FORMAT, "env": None, "data": "not named", "parts": agent.parts}
+    run |= run_folder.describe(folder)
     if args.env:  # another task of the same world
-        task = domains.task(args.env)
-        actions = agent.choices if len(agent.choices) else agent.action_range
-        if fault := sources.wrong_spaces(agent.states.cpu().numpy(), actions.cpu().numpy(), task):
+        task = domains.task(args.env, run["parts"])
+        if fault := sources.wrong_spaces(*evaluation.kept_data(agent), task):
             raise Refusal(f"{folder}: {fault}")
         if ":" not in args.env or task.name != run["env"]:  # else it only names the module of the run's own simulator
             run |= {"env": task.name, "env_spec": {}}
@@ -144,7 +143,7 @@ def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.R
     if args.load and folder.resolve() == pretrained.FOLDER.resolve():
         home = Path("runs/pretrained")
     home = args.out or home
-    sources.check_writable(home)
+    check_writable(home)
     aims = infer(args, job, "Not evaluated")
     if args.load or args.goal or args.reward or args.online or not run_folder.is_own(folder, run):
         name = "online-" * args.online + (task.name if task else "no-task")

@@ -33,10 +33,13 @@ def exit_code(work: Callable[[], int | None]) -> int:
 
 
 def pick_device(name: str) -> str:
-    if name == "auto":  # never MPS, where nets this small may well be slower
-        return "cuda" if torch.cuda.is_available() else "cpu"
+    """Without a name, never take MPS, where nets this small may well be slower."""
+    device = name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
     try:
-        torch.empty(1, device=name)
+        torch.ones(1, device=device).add(1).item()  # an old card is found, and only fails to compute
     except (AssertionError, ImportError, RuntimeError) as error:  # each backend is absent in its own way
-        raise Refusal(f"--device {name} is not available here; try --device cpu") from error
-    return name
+        if name != "auto":
+            raise Refusal(f"--device {name} is not available here; try --device cpu") from error
+        warnings.warn("this build of PyTorch cannot compute on the GPU, so the CPU is used", stacklevel=1)
+        return "cpu"
+    return device

@@ -8,7 +8,8 @@ import numpy as np
 from tqdm import tqdm, trange
 
 from dispo import PaperDiSPO
-from domains import registered, spaces
+from dispo_system.checks import Refusal
+from domains import spaces
 from domains.batch import NO_LIMIT, Episodes, Policy, rollout, seeded_globals
 from domains.task import Task
 
@@ -27,14 +28,24 @@ class Scores(NamedTuple):
 
 def evaluate(agent: PaperDiSPO, w: np.ndarray, env: gym.Env, episodes: int = 10, seed: int = 0) -> Scores:
     """Let the agent pursue w in `env`, and add up the environment's own rewards."""
+    env = spaces.as_rows(env, getattr(agent, "parts", None))
     steps = env.get_wrapper_attr("_max_episode_steps") if env.has_wrapper_attr("_max_episode_steps") else NO_LIMIT
-    env = registered.as_rows(env, str(env.unwrapped))
-    scores = []
+    scores: list[tuple] = []
     with seeded_globals(seed):
         for i in trange(episodes, desc="evaluating", delay=2):
-            played = rollout([env], partial(agent.act, w=w), start(env, seed, i)[None], steps)
+            s = start(env, seed, i)[None]
+            is_checked = i == 0 and hasattr(agent, "states")  # anything with `act` can be scored
+            if is_checked and (fault := spaces.misfit(*kept_data(agent), env, str(env.unwrapped), s)):
+                raise Refusal(f"the agent's data does not fit this world: {fault}")
+            played = rollout([env], partial(agent.act, w=w), s, steps)
             scores.append((played.rewards.sum(), played.lengths[0], played.terminated[0]))
     return Scores(*map(np.array, zip(*scores, strict=True)))
+
+
+def kept_data(agent: PaperDiSPO) -> tuple[np.ndarray, np.ndarray]:
+    """Return what an agent keeps of its data's states and actions, to hold against a simulator."""
+    actions = agent.choices if len(agent.choices) else agent.action_range
+    return agent.states.cpu().numpy(), actions.cpu().numpy()
 
 
 def start(env: gym.Env, seed: int, episode: int) -> np.ndarray:

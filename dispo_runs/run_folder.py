@@ -8,11 +8,11 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count, takewhile
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import filelock  # it comes with torch
+import filelock
 import numpy as np
 from torch import nn
 from tqdm import tqdm
@@ -20,11 +20,8 @@ from tqdm import tqdm
 from dispo import PaperDiSPO, Record
 from dispo_runs import labels
 from dispo_runs.settings import PLANNING
-from dispo_system.checkpoints import CHECKPOINT, FORMAT, atomic, upgrade_run
+from dispo_system.checkpoints import CHECKPOINT, atomic, upgrade_run
 from dispo_system.checks import Refusal
-from domains import sources
-from domains.task import Task
-from transitions import Transitions
 
 Run = dict[str, Any]  # as in config.json: the env, the data and the settings
 SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
@@ -48,13 +45,17 @@ def describe(folder: Path) -> Run:
     return {}
 
 
+def held(stored: Run, run: Run, named: Iterable[str]) -> list[str]:
+    """List the settings that a command decides: those that it `named`, and all others unless the folder says fewer."""
+    return [*named, *(stored["held"] if "held" in stored else run["settings"])]
+
+
 def differences(stored: Run, run: Run, named: Iterable[str]) -> list[str]:
-    """List what a stored run was trained with, and `run` is not. An earlier format had other defaults, so it is held
-    only to the settings that the command `named`."""
+    """List what a stored run was trained with, and `run` is not."""
     if not stored:
         return ["an unknown origin"]
     old, new = (json.loads(json.dumps(x | x["settings"])) for x in (stored, run))  # JSON has no tuples
-    names = ["data_hash", "preset", "seed", *(named if stored["format"] < FORMAT else run["settings"])]
+    names = ["data_hash", "preset", "seed", *held(stored, run, named)]
     return [f"{x} = {old.get(x)}" for x in dict.fromkeys(names) if x not in PLANNING and old.get(x) != new.get(x)]
 
 
@@ -62,22 +63,11 @@ def candidates(out: Path | None, name: str) -> list[Path]:
     """List `out`, or else those of runs/NAME, runs/NAME-2 and so on that exist, unfinished first, and one more."""
     if out:
         return [out]
-    names = (Path("runs", _plain(name) + f"-{i}" * (i > 1)) for i in count(1))
-    used = sorted(takewhile(os.path.lexists, names), key=lambda folder: (folder / RESULTS).exists())
-    return [*used, Path("runs", _plain(name) + f"-{len(used) + 1}" * bool(used))]
-
-
-def begun_on(out: Path | None, task: Task, run: Run, named: Iterable[str]) -> tuple[Transitions, Run] | None:
-    """An earlier release may have begun this run on another recording than today's. Find that in the cache."""
-    for folder in candidates(out, task.name):
-        stored = describe(folder)
-        if stored.get("format", FORMAT) < FORMAT and not (folder / RESULTS).exists():
-            its_own = run | {key: stored[key] for key in ("data", "data_hash", "transitions")}
-            if not differences(stored, its_own, named) and (
-                data := sources.cached_recording(task, its_own["data_hash"])
-            ):
-                return data, its_own
-    return None
+    name = _plain(name)
+    used = [x for x in Path("runs").glob(f"{name}*") if re.fullmatch(r"(-\d+)?", x.name[len(name) :])]
+    names = (Path("runs", name + f"-{i}" * (i > 1)) for i in count(1))
+    free = next(x for x in names if not os.path.lexists(x))
+    return [*sorted(used, key=lambda x: ((x / RESULTS).exists(), len(x.name), x.name)), free]
 
 
 @contextmanager
@@ -111,9 +101,8 @@ def claim(out: Path | None, name: str, run: Run, named: Iterable[str]) -> Iterat
 def is_own(folder: Path, run: Run) -> bool:
     """Say whether the results of `run` belong in the folder itself: it is the very command that made it."""
     stored = describe(folder)
-    if stored["format"] < FORMAT:  # what an earlier release measured is never replaced
-        return not (folder / RESULTS).exists()
-    return all(digest(stored.get(key)) == digest(run.get(key)) for key in ("env", "episodes", "settings", "labels"))
+    deciding = ("env", "parts", "episodes", "settings", "labels")
+    return all(digest(stored.get(key)) == digest(run.get(key)) for key in deciding)
 
 
 def task_folder(parent: Path, name: str, *deciding: Any) -> Path:

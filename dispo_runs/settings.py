@@ -9,7 +9,6 @@ from domains.task import Task
 
 _TYPES = {field.name: field.type for field in fields(Config)}
 PLANNING = list(_TYPES)[list(_TYPES).index("planner") :]  # Config ends with those that can change after training
-_GONE = ("shaping", "improvement", "still_weight")
 
 _PAPER = replace(
     PLAIN,
@@ -55,8 +54,7 @@ def parse(assignments: list[str]) -> dict[str, Any]:
     for assignment in assignments:
         name, _, text = assignment.partition("=")
         if name not in _TYPES:
-            gone = f"the setting {name} is gone, so leave it out; CHANGELOG.md says what replaces it"
-            raise Refusal(gone if name in _GONE else f"there is no setting {name!r}; there are {', '.join(_TYPES)}")
+            raise Refusal(f"there is no setting {name!r}; there are {', '.join(_TYPES)}")
         try:
             result[name] = readers.get(_TYPES[name], _TYPES[name])(text)
         except (KeyError, ValueError) as error:

@@ -2,11 +2,12 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from dispo_system.checks import Refusal
 
 FORMAT = 4
 CHECKPOINT = "checkpoint.npz"
+_PAUSES = (0.1, 0.2, 0.4, 0.8)  # seconds; Windows refuses a rename while a virus scanner holds the file
 _RANDOM_LEEWAY = 0.5  # about the spread of a random action in [-1, 1]
 _OLD_PUSH = 3  # such spreads nearly saturate an action, as format 3's improvement did
 _FARTHER = 5  # times their outcomes' horizon that runs of formats 2 and 3 look ahead
@@ -40,6 +42,11 @@ def atomic(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
+        for pause in _PAUSES:
+            with suppress(PermissionError):
+                partial.replace(path)
+                return
+            time.sleep(pause)
         partial.replace(path)
     except OSError as error:
         raise Refusal(f"{path}: could not be written ({error.strerror or error}); any old copy is intact") from error
@@ -97,10 +104,14 @@ def upgrade_settings(version: int, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_run(run: dict[str, Any]) -> dict[str, Any]:
-    """Do the same for a run folder's config.json. Format 1 joined the parts of a Dict state in sorted order."""
+    """Do the same for a run folder's config.json."""
     version = run.get("format", 1)
-    upgraded = run | {"format": version, "settings": upgrade_settings(version, run["settings"])}
-    return upgraded | {"sort_keys": True} if version == 1 else upgraded
+    run = run | {"settings": upgrade_settings(version, run["settings"])}
+    if version >= FORMAT:
+        return run
+    # Its defaults were others, so a command need repeat none of them. And no command of today's gave its results.
+    run |= {"format": FORMAT, "held": [], "episodes": None}
+    return run | {"parts": []} if version == 1 else run  # which joined the parts of a state by the alphabet
 
 
 def _upgrade(version: int, settings: dict[str, Any], checkpoint: Checkpoint) -> None:

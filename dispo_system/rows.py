@@ -1,5 +1,6 @@
-"""The one door to a user's world: its states become the rows that a dataset holds, and rows become its actions."""
+"""The one door to a user's world: however it is built, its states become the rows that a dataset holds."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,6 @@ def as_row(returned: Any, env: Any, order: Any = None) -> np.ndarray:
     if not isinstance(returned, tuple) or len(returned) not in (2, 5) or not isinstance(returned[-1], dict):
         raise Refusal("reset must return (state, info) and step five values, as in Gymnasium, and not as in old Gym")
     found = parts(returned[0], env.observation_space, order)
+    if len(returned) == 2 and "action_mask" in str([*found, *returned[1], *dir(env.unwrapped)]):
+        warnings.warn("the agent does not obey this world's action mask, and may take forbidden actions", stacklevel=1)
     return np.concatenate([np.ravel(x) for name, x in found.items() if not is_image(name, np.shape(x))], dtype=float)
-
-
-def as_taken(space: Any, action: Any) -> Any:
-    """Give an action the type and the shape that its space asks for."""
-    return np.array(action if space.dtype.kind == "f" else np.rint(action), space.dtype).reshape(space.shape)[()]

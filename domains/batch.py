@@ -52,10 +52,12 @@ def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global generators, which agents and some worlds draw from, and give the caller's back afterwards."""
     pythons = random.getstate()
     numpys = np.random.get_state()
-    with torch.random.fork_rng([]):
+    kind = "mps" if torch.backends.mps.is_available() else "cuda"
+    in_use = kind == "mps" or torch.cuda.is_initialized()  # a card that was never used is left asleep
+    with torch.random.fork_rng(range(in_use and torch.get_device_module(kind).device_count()), device_type=kind):
         random.seed(seed)
         np.random.seed(seed % 2**32)
-        torch.manual_seed(seed)
+        (torch if in_use else torch.default_generator).manual_seed(seed)
         try:
             yield
         finally:

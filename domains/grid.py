@@ -34,7 +34,7 @@ class Grid:
         if not marks:
             raise Refusal("the map has no free cell")
         if len(marks) > MAX_CELLS:
-            raise Refusal(f"the grid is too large: {len(marks)} free cells, and exact tables suit about 25")
+            raise Refusal(f"the grid is too large: {len(marks)} free cells, and exact tables suit a room of 5 by 4")
         self.shape = (len(lines), len(lines[0][1]))
         self.index = {xy: s for s, xy in enumerate(marks)}
         self.xy = np.array(list(marks))  # (S, 2)

@@ -19,16 +19,18 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from dispo_system.checks import Refusal
-from domains import spaces
+from dispo_system.rows import as_row
 from domains.antmaze import goal_reward, goal_scores
 from domains.batch import NO_LIMIT, seeded_globals
 from domains.extras import install_hint
+from domains.spaces import DISCRETE, Order, as_rows
 from domains.task import Task
 from transitions import Transitions
 
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
 _MAZE_RADIUS = 0.45  # within which Gymnasium-Robotics counts a goal as reached
+_TRIAL_STEPS = 100  # enough for copies that share a body, a goal or a clock to disturb each other
 
 
 def import_robotics(name: str) -> None:
@@ -47,6 +49,9 @@ def exists(name: str) -> bool:
     """Only a registered id is ever made: `gym.make` would import the module in a name like "module:Env-v0"."""
     if name.startswith(ROBOTICS):
         import_robotics(name)
+    versions = [known for known in gym.registry if known.rpartition("-v")[0] == name.rpartition("-v")[0] != ""]
+    if versions and name not in versions:
+        raise Refusal(f"this Gymnasium has no {name}, but it has {' and '.join(versions)}")
     return name in gym.registry
 
 
@@ -93,22 +98,49 @@ def _options(name: str, kwargs: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def as_rows(env: gym.Env, name: str, sort_keys: bool = False) -> gym.Env:
-    """Have an environment give its states, and take its actions, as the rows of numbers that a dataset holds."""
-    actions = env.action_space
-    if not isinstance(actions, gym.spaces.Box | spaces.DISCRETE):
-        raise Refusal(f"{name} needs Box or discrete actions, but has {actions}")
-    try:
-        low, high = spaces.bounds(env.observation_space, sort_keys)
-    except Refusal as error:
-        raise Refusal(f"{name} needs states that are vectors, but {error}") from error
-    join = spaces.flattener(env.observation_space, sort_keys)
-    env = gym.wrappers.TransformAction(env, partial(spaces.as_taken, actions), actions)
-    return gym.wrappers.TransformObservation(env, join, gym.spaces.Box(low, high, dtype=np.float64))
+def _trial(*envs: gym.Env) -> bytes:
+    """Step copies of a world in turn, with the same draws every time. Return all that the first of them gave."""
+    actions = deepcopy(envs[0].action_space)
+    actions.seed(0)
+    plan = [actions.sample() for _ in range(_TRIAL_STEPS)]
+    over = [True] * len(envs)
+    given = []
+    for t in range(_TRIAL_STEPS):
+        for i, env in enumerate(envs):
+            with seeded_globals(t):
+                returned: tuple = env.reset(seed=t + i) if over[i] else env.step(plan[t - i])
+            over[i] = any(returned[2:4])
+            given.append(np.hstack(returned[:-1]))
+    return np.hstack(given[:: len(envs)]).tobytes()
 
 
-def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = None, sort_keys: bool = False) -> Task:
-    """`sort_keys` joins a Dict state's parts in sorted order, and not in the order that the simulator gives them."""
+def _runs_side_by_side(simulator: Callable[[], gym.Env], name: str) -> bool:
+    """Try out a user's world before any training, and warn of what would spoil its scores."""
+    with seeded_globals(0), simulator() as env:
+        alone, reused = _trial(env), _trial(env)
+    with seeded_globals(0), simulator() as env:
+        repeats = _trial(env) == alone
+    if not repeats:
+        warnings.warn(f"{name} ignores its seed, so no result repeats; let it draw from self.np_random", stacklevel=2)
+    elif reused != alone:
+        warnings.warn(f"{name} remembers past episodes, as if it normalised; here each gets a new copy", stacklevel=2)
+    with contextlib.suppress(Exception), seeded_globals(0), simulator() as env, simulator() as other:  # one may be all
+        if _trial(env, other) == alone or not repeats:
+            return True
+    warnings.warn(f"copies of {name} share something, so its episodes run one at a time, which is slow", stacklevel=2)
+    return False
+
+
+def _as_choices(space: gym.Space, data: Transitions) -> Transitions:
+    """A discrete world's actions are labels, even if they were saved as floats, or one-hot as TorchRL saves them."""
+    a = data.actions
+    if isinstance(space, gym.spaces.Discrete) and data.discrete and a.shape[1] == space.n and (a.sum(1) == 1).all():
+        labels = (space.start + a.argmax(1, keepdims=True)).astype(np.float32)
+        return replace(data, actions=labels, notes=(*data.notes, "one-hot actions read as labels"))
+    return replace(data, discrete=data.discrete or isinstance(space, DISCRETE))
+
+
+def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = None, order: Order = None) -> Task:
     if not exists(name):
         raise Refusal(f"{name!r} is not in Gymnasium's registry; for one of your own, give --env MODULE:ID")
     options = _options(name, kwargs or {})
@@ -118,46 +150,33 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     limit = steps if isinstance(steps, int) and steps > 0 else spec.max_episode_steps
     own = not getattr(spec.entry_point, "__module__", str(spec.entry_point)).startswith("gymnasium")
 
-    def make(**more: Any) -> gym.Env:
+    def simulator(**more: Any) -> as_rows:
         try:
-            return gym.make(name, max_episode_steps=limit, **options, **more)
+            return as_rows(gym.make(name, max_episode_steps=limit, **options, **more), order)
         except (gym.error.Error, ImportError, TypeError) as error:  # a missing package, or a stored argument
             if own:
                 raise
             raise Refusal(f"{name} could not be made: {error}") from error
 
-    def start(seed: int) -> Any:
-        with seeded_globals(seed), make() as env:
-            return deepcopy(env.reset(seed=seed)[0])
-
-    first = start(0)
-    if own and not data_equivalence(first, start(0)):
-        warnings.warn(f"{name} ignores its seed, so no result repeats; let it draw from self.np_random", stacklevel=2)
-    with make() as env:
-        can_draw = "rgb_array" in env.metadata.get("render_modes", ())
-        as_rows(env, name, sort_keys)  # spaces that cannot serve are refused now
-    actions = env.action_space
-    join = spaces.flattener(env.observation_space, sort_keys)
-
-    def simulator(**more: Any) -> gym.Env:
-        return as_rows(make(**more), name, sort_keys)
-
-    def adapt(data: Transitions) -> Transitions:
-        return replace(data, discrete=data.discrete or isinstance(actions, spaces.DISCRETE))
-
-    found = Task(name, simulator, limit or NO_LIMIT, reward=None, adapt=adapt, own=own)
+    found = Task(name, simulator, limit or NO_LIMIT, reward=None, own=own)
+    if own and not _runs_side_by_side(simulator, name):
+        found = replace(found, at_once=1)
+    with seeded_globals(0), simulator() as env:
+        first, second = (deepcopy(env.env.reset(seed=seed)[0]) for seed in (0, 1))
+    found = replace(found, adapt=partial(_as_choices, env.action_space))
     if name.startswith(MAZES):  # one goal for all episodes, since a reward is a function of the state
         goal = first["desired_goal"]
         return replace(found, reward=goal_reward(goal), scores=goal_scores(goal, ant=False, radius=_MAZE_RADIUS))
     if name.startswith(ROBOTICS):
         found = replace(found, at_once=10)  # a kitchen takes 70 MB
     has_goal = isinstance(first, dict) and "desired_goal" in first
-    if has_goal and not data_equivalence(first["desired_goal"], start(1)["desired_goal"]):
-        return _with_one_goal(found, first, join)
+    if has_goal and not data_equivalence(first["desired_goal"], second["desired_goal"]):
+        return _with_one_goal(found, first, env)
+    can_draw = "rgb_array" in env.metadata.get("render_modes", ())
     return replace(found, drawing=partial(simulator, render_mode="rgb_array") if can_draw else None)
 
 
-def _with_one_goal(task: Task, first: dict[str, Any], join: Callable[[Any], np.ndarray]) -> Task:
+def _with_one_goal(task: Task, first: dict[str, Any], wrapped: as_rows) -> Task:
     """Where each episode has its own goal, recorded rewards are no one task. Ask the simulator about a single goal."""
     env: Any = task.simulator().unwrapped
     cause = f"{task.name} has a new goal in each episode, which is not in the state"
@@ -166,7 +185,8 @@ def _with_one_goal(task: Task, first: dict[str, Any], join: Callable[[Any], np.n
         return replace(task, adapt=lambda data: replace(task.adapt(data), rewards=None))
     goal = first["desired_goal"]
     warnings.warn(f"{cause}, so its own task here is the one goal {goal.round(2).tolist()}", stacklevel=2)
-    achieved = np.isnan(join(first | {"achieved_goal": np.full(goal.shape, np.nan)}))  # its columns of the state
+    marked = first | {"achieved_goal": np.full(goal.shape, np.nan)}
+    achieved = np.isnan(as_row((marked, {}), wrapped.env, wrapped.order))  # its columns of the state
 
     def reward(states: np.ndarray) -> np.ndarray:
         return np.array([env.compute_reward(state[achieved], goal, {}) for state in states], np.float64)

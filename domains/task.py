@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from domains.ant import Maze
-from transitions import Transitions
+if TYPE_CHECKING:  # these load MuJoCo and h5py, which the gridworld does without
+    from domains.ant import Maze
+    from transitions import Transitions
 
 Reward = Callable[[np.ndarray], np.ndarray]  # states (N, S) -> (N,)
 Scores = Callable[[np.ndarray], dict[str, Any]]  # states (E, T + 1, S) -> one number an episode, by name
@@ -42,8 +43,8 @@ class Task:
     paper: str | None = None  # the paper's figure, measured on its own data
     stand_in: StandIn | None = None
     published: Published | None = None
-    adapt: Callable[[Transitions], Transitions] = lambda data: data  # from a file's layout to the simulator's
-    maze: Maze | None = None  # for pictures and --goal; the agent never sees it
+    adapt: Callable[["Transitions"], "Transitions"] = lambda data: data  # from a file's layout to the simulator's
+    maze: "Maze | None" = None  # for pictures and --goal; the agent never sees it
     goals: tuple["Task", ...] = ()  # tasks that are scored in its place, all with the one model
     judged: bool = False  # `reward` only labels states: episodes get the simulator's own, which is 1 for success
     at_once: int = 100  # how many simulators may be open together
@@ -56,7 +57,7 @@ class Task:
         return gym.wrappers.TimeLimit(env, self.steps)
 
 
-def never_ends(data: Transitions) -> Transitions:
+def never_ends(data: "Transitions") -> "Transitions":
     """A benchmark's terminals mark one goal, or a demo's last row. They end nothing, and would leak that goal."""
     return replace(data, terminals=np.zeros(len(data), bool))
 

@@ -279,7 +279,7 @@ DIALS = {  # the spaces, a notch as the world shows it, and as a row of the data
         spaces.Dict([("notch", NOTCH), ("even", spaces.Discrete(2))]),
         spaces.Discrete(3, start=-1),
         lambda x: {"even": x % 2, "notch": np.float32([x])},
-        lambda x: [x, 1 - x % 2, x % 2],
+        lambda x: [x, x % 2],
     ),
     "a matrix of actions": (NOTCH, spaces.Box(-1, 1, (2, 3)), lambda x: np.float32([x]), lambda x: [x]),
     "MultiDiscrete": (NOTCH, spaces.MultiDiscrete([2, 2]), lambda x: np.float32([x]), lambda x: [x]),

@@ -75,6 +75,11 @@ def test_a_removed_transition_trips_the_checks_that_need_it(monkeypatch):
     assert {"Full coverage", "Stitching"} <= failed
 
 
+@pytest.mark.parametrize("text", [".....\n" * 4, "." * 12])
+def test_the_maps_that_the_manual_allows_are_taken(text):
+    assert g.choose_horizon(Grid(text)) >= len(Grid(text).longest_way())
+
+
 def test_an_untrained_agent_fails_the_bridge():
     assert not g.bridge(Grid(), g.replace(g.BRIDGE, steps=1, width=8, particles=2)).held
 

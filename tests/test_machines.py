@@ -19,7 +19,9 @@ from test_dispo import QUICK
 from dispo import DiSPO, PaperDiSPO
 from dispo_runs import console, custom_tasks, plots
 from dispo_runs.settings import PRESETS
+from dispo_system.checkpoints import atomic
 from dispo_system.checks import Refusal
+from domains.batch import seeded_globals
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
 SWING = ["--env", "Pendulum-v1", "--dataset", "swing.npz", "--episodes", 1, "--out", "run", *QUICK_FLAGS]
@@ -46,7 +48,50 @@ def swing(monkeypatch):
 def test_auto_takes_cuda_and_never_mps(monkeypatch, cuda, taken):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", lambda size, device: torch.zeros(size))
     assert console.pick_device("auto") == taken
+
+
+def test_auto_passes_over_a_card_that_cannot_compute(monkeypatch):
+    def no_kernel(size, device):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", no_kernel)
+    with pytest.warns(UserWarning, match="so the CPU is used"):
+        assert console.pick_device("auto") == "cpu"
+
+
+@pytest.mark.parametrize("in_use", [True, False])
+def test_making_a_world_leaves_the_cards_generator_as_it_was(monkeypatch, in_use):
+    card = {"seed": 7}
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: in_use)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda seed: card.update(seed=seed))
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: card["seed"])
+    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda state, device: card.update(seed=state))
+    with seeded_globals(3):
+        assert card["seed"] == (3 if in_use else 7)
+    assert card["seed"] == 7
+
+
+def test_a_rename_that_is_refused_for_a_moment_is_tried_again(monkeypatch):
+    rename, refusals = Path.replace, [PermissionError(13, "in use by another process")] * 2
+
+    def scanned(path, target):
+        if refusals:
+            raise refusals.pop()
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", scanned)
+    with atomic(Path("kept.txt")) as partial:
+        partial.write_text("whole")
+    assert [path.read_text() for path in Path().iterdir()] == ["whole"]
+
+
+def test_the_gridworld_loads_no_simulator():
+    program = "import sys, gridworld; sys.exit(str({'mujoco', 'h5py'} & {*sys.modules}))"
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT, stderr=-1, text=True).stderr == "set()\n"
 
 
 def test_a_device_is_taken_by_name_only_if_it_is_there():

@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,13 +13,10 @@ import pytest
 import torch
 from conftest import QUICK_FLAGS, ROOT, trained, wander
 
-import domains
-import transitions
 from dispo import DiSPO
 from dispo_runs import run_folder
 from dispo_system import checkpoints
 from domains import sources
-from domains.task import StandIn
 
 COMMAND = ["--dataset", "own.npz", "--device", "cpu", *QUICK_FLAGS]
 
@@ -162,16 +158,21 @@ def test_a_half_trained_run_of_an_earlier_format_resumes_with_its_own_settings(c
     assert "runs/own-2" in cli(*EARLIER, "width=8") and contents("runs/own") == finished
 
 
-def test_an_earlier_run_goes_on_with_the_recording_that_it_was_begun_on(cli, monkeypatch):
-    task = replace(domains.task("MountainCarContinuous-v0"), name="toy")
-    task = replace(task, stand_in=StandIn("toy-new", lambda: wander(seed=1)))
-    monkeypatch.setitem(domains.TASKS, "toy", task)
-    monkeypatch.setattr(sources, "misfit", lambda data, task: None)
-    begun_on = sources.recorded(StandIn("toy", wander))
-    shutil.copytree(ROOT / "tests/fixtures/format-1-run", "runs/toy")
-    assert json.loads(Path("runs/toy/config.json").read_text())["data_hash"] == transitions.load(begun_on).digest
-    assert "has 10 of its 20 updates" in cli("--env", "toy", "--episodes", 0)
-    assert DiSPO.load("runs/toy").step == 20
+@pytest.mark.parametrize("version", [1, 2])
+def test_what_an_earlier_release_measured_is_never_replaced(cli, version):
+    shutil.copytree(ROOT / f"tests/fixtures/format-{version}-run", "runs/own")
+    cli(*EARLIER)
+    Path("runs/own/results.json").write_text("measured long ago")
+    assert run_folder.describe(Path("runs/own"))["format"] == checkpoints.FORMAT
+    assert "Saved in runs/own/tasks" in cli(*EARLIER)
+    assert Path("runs/own/results.json").read_text() == "measured long ago"
+
+
+def test_a_run_is_found_behind_a_gap_in_the_numbers(cli):
+    cli(*COMMAND)
+    Path("runs/own").rename("runs/own-3")
+    assert "runs/own-3 has 20 of its 20 updates" in cli(*COMMAND)
+    assert cli(*COMMAND, "--seed", 1).endswith("Saved in runs/own\n")
 
 
 def test_newer_damaged_and_pickled_checkpoints_are_refused_by_name(cli, monkeypatch):
@@ -194,6 +195,9 @@ class TwoParts(gym.Env):
 
     def reset(self, *, seed=None, options=None):
         return {"b": np.float32([2]), "a": np.float32([1])}, {}
+
+    def step(self, action):
+        return self.reset()[0], 0, False, False, {}
 
 
 @pytest.mark.parametrize(("stored", "state"), [({}, [1, 2]), ({"format": 2}, [2, 1])])

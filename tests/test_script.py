@@ -17,7 +17,7 @@ import domains
 import pretrained
 import train_d4rl
 from dispo import DiSPO
-from dispo_runs import evaluation, settings
+from dispo_runs import evaluation
 from domains.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
@@ -138,9 +138,8 @@ def test_a_reward_imports_its_neighbours_at_any_time(cli, run):
     cli("--load", run[0], "--reward", "mine/r.py:r", fails="save it as UTF-8")
 
 
-def test_a_setting_that_is_gone_is_told_apart_from_a_typo(cli, monkeypatch):
-    monkeypatch.setattr(settings, "_GONE", ("magic",))
-    cli("--env", "Pendulum-v1", "--set", "magic=1", fails="the setting magic is gone")
+def test_an_unknown_setting_is_refused_with_the_known_ones(cli):
+    cli("--env", "Pendulum-v1", "--set", "shaping=none", fails="there is no setting 'shaping'; there are gamma")
 
 
 def test_online_runs_the_agents_own_algorithm(cli, run, monkeypatch):

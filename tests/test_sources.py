@@ -15,7 +15,7 @@ from conftest import QUICK_FLAGS, wander
 import domains
 import transitions
 from dispo_system.checks import Refusal
-from domains import sources
+from domains import registered, sources
 from domains.task import Published, StandIn
 
 CONTENT = b"the whole file" * 1000
@@ -138,3 +138,10 @@ def test_metadata_is_never_imported_or_opened(minari_dataset, monkeypatch, name)
     (folder / "data/metadata.json").write_text(json.dumps({"env_spec": json.dumps(spec)}))
     assert sources.resolve(None, [folder])[2]["env"] == (name if name == "Hopper-v5" else None)
     assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("name", ["CartPole-v7", "Taxi-v1"])
+def test_an_id_of_another_version_is_told_which_there_is(name):
+    for find in (domains.task, registered.task):
+        with pytest.raises(Refusal, match=f"has no {name}, but it has .*{name[:-1]}"):
+            find(name)

@@ -10,7 +10,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Te
 import domains
 import transitions
 from dispo_system.checks import Refusal
-from domains import registered, sources, spaces
+from dispo_system.rows import as_row
+from domains import sources, spaces
 
 PAIR = Box(-1, 1, (2,))
 SENSORS = Dict([("right", Box(2, 3, (1,))), ("left", Box(4, 5, (2, 2)))])
@@ -50,7 +51,7 @@ def test_minaris_rows_and_the_simulators_are_those_of_gymnasiums_flattening(name
     expected = gym.spaces.flatten(kept, Noise(space).reset(seed=0)[0])
     for read in (
         lambda: transitions.load(folder).observations[0],
-        lambda: registered.as_rows(Noise(space), "Noise-v0").reset(seed=0)[0],
+        lambda: domains.as_rows(Noise(space)).reset(seed=0)[0],
     ):
         with pytest.warns(UserWarning, match="lacks .*front") if "camera" in name else nullcontext():
             np.testing.assert_array_equal(read(), expected)
@@ -58,7 +59,7 @@ def test_minaris_rows_and_the_simulators_are_those_of_gymnasiums_flattening(name
 
 def test_a_discrete_part_stays_one_number():
     space = Tuple([Discrete(3, start=1), MultiDiscrete([2, 5])])
-    assert spaces.flattener(space)((3, np.array([1, 4]))).tolist() == [3, 1, 4]
+    assert as_row(((3, np.array([1, 4])), {}), Noise(space)).tolist() == [3, 1, 4]
     assert spaces.bounds(space).tolist() == [[1, 0, 0], [3, 1, 4]]
 
 
@@ -98,3 +99,12 @@ def test_actions_that_were_scaled_back_are_accepted():
     c = buffer("Pendulum-v1")
     data = transitions.from_arrays(**c | {"actions": 2 * c["actions"]})
     assert sources.misfit(data, domains.task("Pendulum-v1")) is None
+
+
+@pytest.mark.filterwarnings("ignore:its keys are those", "ignore:the data's")
+@pytest.mark.parametrize(("scale", "accepted"), [(0.4, True), (1, False)])
+def test_cleanrls_buffer_has_the_same_keys_and_actions_that_fit_narrow_bounds(scale, accepted):
+    c = buffer("Pendulum-v1")
+    data = transitions.from_arrays(**c | {"actions": scale * c["actions"]})
+    task = domains.Task("narrow", lambda: Noise(Box(-8, 8, (3,)), Box(-0.4, 0.4, (1,))), 9, None)
+    assert (sources.misfit(data, task) is None) == accepted
