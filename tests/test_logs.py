@@ -101,6 +101,13 @@ def test_no_step_spans_frames_that_were_dropped(key):
     assert len(data) == 596 - 31 - 2 and longest_step(data) < 0.11
 
 
+def test_so_too_where_each_episode_has_a_time_for_its_last_state():
+    s = np.tile(np.delete(np.arange(41.0), [7, 8]), (3, 1))
+    with pytest.warns(UserWarning, match="'t' shows a gap"):
+        data = transitions.from_arrays(s[..., None], np.ones((3, 38, 1)), t=s / 10)
+    assert len(data) == 3 * 37 and longest_step(data) == 1
+
+
 @pytest.mark.parametrize("clock", [600, np.arange(600) // 30, np.full(600, "noon"), np.ones((600, 2))])
 def test_what_is_no_clock_costs_no_rows(clock):
     assert len(transitions.from_arrays(**wander(), time=clock)) == 600

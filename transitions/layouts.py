@@ -62,8 +62,9 @@ def _as_table(piece: Piece) -> Columns:
     if not c["observations"].size or not c["actions"].size:
         raise Refusal(f"it is empty: {_shapes(c, piece, 'observations', 'actions')}")
     rows = c["actions"].shape[: 1 + (c["observations"].ndim > 2)]
-    if "clocks" in c and c["clocks"].shape not in (rows, (*rows, 1)):  # then it is no row's time
-        del c["clocks"]
+    clocks = c.pop("clocks", np.zeros(0))
+    if clocks.shape[: len(rows)] in (rows, (*rows[:-1], rows[-1] + 1)) and clocks.shape[len(rows) :] in ((), (1,)):
+        c["clocks"] = clocks[tuple(map(slice, rows))]  # a last state may have a time too; any other shape is no clock
     if c["observations"].ndim > 2:
         c, lanes = _join_lanes(c, piece)
     else:

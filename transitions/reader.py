@@ -44,7 +44,7 @@ def read(pieces: list[Piece]) -> Transitions:
 
 def _steps(pieces: list[Piece]) -> Transitions:
     c = layouts.end_to_end(pieces)
-    spelt = pieces[0].spelt
+    spelt = {name: name for name in c} | pieces[0].spelt
     padding = c.pop("padding")
     are_integers = c["actions"].dtype.kind in "biu"
     _to_floats(c, padding)
@@ -88,9 +88,8 @@ def _steps(pieces: list[Piece]) -> Transitions:
         rewards = np.where(np.where(dying, is_paid, heirs & only_there), np.roll(rewards, -1), rewards)[keep]
     s, a, s_next, ended = (_kept(x, keep) for x in (s, c["actions"], s_next, c["ended"] | dying))
     is_numbered = leaps.are_labels(a) and 0 <= a.min() < a.max() and (a.shape[1] == 1 or a.max() == 1)  # or one-hot
-    return Transitions(
-        s, a, s_next, ended, rewards, {}, are_integers or bool(is_numbered), dropped, notes, pieces[0].parts
-    )
+    discrete = are_integers or bool(is_numbered)
+    return Transitions(s, a, s_next, ended, rewards, {}, discrete, dropped, notes, pieces[0].parts)
 
 
 def _check_successors(c: Columns, spelt: dict[str, str]) -> None:
@@ -138,7 +137,5 @@ def _gaps(c: Columns, lost: np.ndarray, dropped: np.ndarray, spelt: dict[str, st
     gaps = np.any([lost, *holes.values()], 0) & ~dropped
     if gaps.mean() > _MANY_GAPS:
         name = max(holes, key=lambda name: holes[name].sum())
-        raise Refusal(
-            f"{spelt.get(name, name)!r} holds NaN or infinity in {leaps.named(holes[name])}; that is too many to drop"
-        )
+        raise Refusal(f"{spelt[name]!r} holds NaN or infinity in {leaps.named(holes[name])}; that is too many to drop")
     return gaps
