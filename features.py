@@ -6,6 +6,7 @@ Axes: N states, S numbers in a state, d features.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,12 @@ from torch import Tensor, nn
 
 RIDGE = 1e-8  # only enough to keep near-identical features from making the solve singular
 FARTHEST = 10  # standard deviations that a net is shown; one nudge of a column that hardly moved would swamp the rest
-POOR_FIT = 0.8  # a held-out R² below this gets a warning
+POOR_FIT = 0.8  # a held-out R² below this gets a warning, as does such a mean rank of a sparse reward's paid states
 _BLUR = 1e-3  # the variance of a sampled outcome's error, as a share of the widest feature's variance
 _MOVING = 0.3  # moving changes an outcome by about this share of the widest feature's spread
 _PRIME = 1_099_511_628_211  # large, so that its powers scatter over all 64 bits
 _FOLDS = 5
 _SPARSE = 0.9  # the share of states that a sparse reward leaves unpaid
-_FOUND = 0.7  # the mean rank that a sparse reward's paid states should get; 0.5 is chance
-_ENOUGH_PAID = 10  # the rank of fewer paid states is too noisy to warn of
 
 
 # Random features, as in the paper
@@ -63,8 +62,6 @@ class FourierFeatures(nn.Module):
     ) -> None:
         super().__init__()
         S = states.shape[1]
-        if not all(0 <= column < S for column in focus):
-            raise ValueError(f"focus is {focus}, but a state has columns 0 to {S - 1}")
         self.z = Standardise(states)
         self.focus = list(focus or range(S))
         omega = torch.zeros(S, joint + single)
@@ -97,36 +94,21 @@ class NetworkFeatures(nn.Module):
         return torch.cat([torch.ones_like(f[:, :1]), f.sin(), f.cos()], -1).unflatten(0, s.shape[:-1])
 
 
-# Terminal states
+# Exact copies of a state
 
 
 def fingerprints(s: Tensor) -> Tensor:
     """Return a whole number (N,) for each state (N, S), which only its exact copies share."""
-    bits = (s.float() + 0.0).contiguous().view(torch.int32).long()  # adding 0 turns -0 into 0
-    powers = torch.full((s.shape[-1],), _PRIME).cumprod(0).to(s.device)
-    return (bits * powers).sum(-1)
+    key = torch.zeros(len(s), dtype=torch.long)
+    for column in reversed(s.cpu().unbind(1)):
+        key = (key + (column.float() + 0.0).view(torch.int32)) * _PRIME  # adding 0 turns -0 into 0
+    return key
 
 
-def is_among(s: Tensor, known: Tensor) -> Tensor:
-    """Mark the states (N,) whose fingerprints are among the sorted `known` ones."""
-    x = fingerprints(s)
-    return torch.searchsorted(known, x, right=True) > torch.searchsorted(known, x)
-
-
-class WithEnds(nn.Module):
-    """[φ(s), φ(s) if s is terminal in the data, else 0], so that a prize for ending has weights of its own.
-
-    Smooth features alone would spread it over the states nearby, and it would then pay to hover there for ever.
-    """
-
-    def __init__(self, phi: nn.Module, ends: Tensor) -> None:
-        super().__init__()
-        self.phi = phi
-        self.ends = nn.Buffer(ends, persistent=False)
-
-    def forward(self, s: Tensor) -> Tensor:  # (..., S) -> (..., 2 d)
-        phi = self.phi(s)
-        return torch.cat([phi, phi * is_among(s, self.ends)[..., None]], -1)
+def distinct(s: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a row for each distinct state of s (N, S), and for each row (N,) which of those it is."""
+    _, first, which = np.unique(fingerprints(s).numpy(), return_index=True, return_inverse=True)
+    return torch.tensor(first), torch.tensor(which)
 
 
 # Outcomes
@@ -140,12 +122,10 @@ class OutcomeScale(nn.Module):
         self.dim = d
         self.scale = nn.Buffer(torch.tensor(1.0))
         self.bounds = nn.Buffer(torch.zeros(2, d))  # the most by which two scaled outcomes can differ
-        self.can_end = nn.Buffer(torch.tensor(False))
 
     def measure(self, still: Tensor, can_end: bool) -> None:
         """Go by the outcomes (N, d) of standing still, between which all others lie."""
         self.scale.fill_(_MOVING * still.std(0).max().clamp(min=1e-6))
-        self.can_end.fill_(can_end)
         if can_end:  # after a true end nothing more is added
             still = torch.cat([still, 0 * still[:1]])
         span = (still.amax(0) - still.amin(0)) / self.scale
@@ -174,6 +154,14 @@ def least_squares(x: Tensor, r: Tensor, ridge: float | Tensor = RIDGE) -> Tensor
     return torch.linalg.solve(x.T @ x / len(x) + ridge * torch.eye(x.shape[1]), x.T @ r / len(x))
 
 
+def with_offset(x: Tensor, r: Tensor, ridge: float | Tensor) -> Tensor:
+    """Likewise, but a constant first feature takes the reward's mean whole, which the ridge would spread about."""
+    offset = r.mean() * (x[:, 0] == 1).all()
+    w = least_squares(x, r - offset, ridge)
+    w[0] += offset
+    return w
+
+
 def suited_ridge(x: Tensor) -> Tensor:
     """Return a penalty (d,) for each of the features x (N, d).
 
@@ -188,38 +176,44 @@ def suited_ridge(x: Tensor) -> Tensor:
     return RIDGE + varies * (_BLUR * variation.diag().max() - narrowest).clamp(min=0)
 
 
-def regress(phi: Tensor, rewards: Any, ridge: float | Tensor | None = RIDGE) -> RewardFit:
-    """Fit w to all the states, and judge the fit on states held out of a second one.
-
-    A `ridge` of None suits the penalty to the features, as an agent does.
-    """
+def regress(phi: Tensor, rewards: Any, ridge: float | Tensor | None = RIDGE, labelled: float = 0) -> RewardFit:
+    """Fit w to all the states, and judge the fit. A `ridge` of None suits the penalty to the features."""
     x = phi.detach().cpu().double()
     r = torch.as_tensor(rewards).detach().cpu().double().reshape(len(x))  # (N, 1) would broadcast into nonsense
     penalty = suited_ridge(x) if ridge is None else ridge
+    guess = held_out(lambda rows: x @ with_offset(x[rows], r[rows], penalty), x, labelled)
+    return RewardFit(with_offset(x, r, penalty).numpy(), judge(guess, r, x))
 
-    _, state = torch.unique(x, dim=0, return_inverse=True)  # the copies of a state are held out together
-    guess = torch.empty_like(r)
-    for fold in range(_FOLDS):
-        held_out = state % _FOLDS == fold
-        fitted = ~held_out if state.max() > 0 else torch.ones_like(held_out)
-        guess[held_out] = x[held_out] @ least_squares(x[fitted], r[fitted], penalty)
+
+def held_out(fit: Callable[[Tensor], Tensor], s: Tensor, labelled: float) -> Tensor:
+    """Guess each state's reward from the others. `fit(rows)` guesses them all (N,) from the marked rows.
+
+    In a finite world, a share of the states to come are `labelled` ones, and for those nothing need be held out.
+    """
+    state = distinct(s)[1]  # the copies of a state are held out together
+    guess = fit(state >= 0)
+    for fold in range(_FOLDS if state.any() and labelled < 1 else 0):
+        rows = state % _FOLDS == fold
+        guess[rows] = fit(~rows)[rows].lerp(guess[rows], labelled)
+    return guess
+
+
+def judge(guess: Tensor, r: Tensor, s: Tensor, cause: str = "") -> float:
+    """Return R², and warn if the fit is poor, or if the caller has found a `cause` of error."""
     size = r.var(correction=0) if r.min() < r.max() else r.square().mean()  # a constant has no variance to explain
-    r2 = 1 - float((guess - r).square().mean() / size)
-
-    if is_sparse(r):  # a spike need not be fitted, only found: the paid states must rank well above the others
-        rank = guess.argsort().argsort() / len(r)
-        paid = r > r.mean()
-        if len(state[paid].unique()) >= _ENOUGH_PAID and rank[paid].mean() < _FOUND:
-            warnings.warn("the features cannot tell this reward's paid states from the rest", PoorFitWarning, 2)
+    error = (guess - r).square().mean()
+    r2 = 1 - float(error / size)
+    state = distinct(s)[1]
+    mean = state.bincount(r) / state.bincount()
+    paid = r > r.mean()
+    if r2 < POOR_FIT and (r - mean[state]).square().mean() > error / 2:
+        cause = "one state has different rewards, so they depend on the action or on chance, and their mean is used"
+    elif (~paid).double().mean() >= _SPARSE and r[~paid].std() < (1 - _SPARSE) * r.std():
+        rank = guess.argsort().argsort() / len(r)  # a spike need not be fitted, only found
+        if len(state[paid].unique()) > _FOLDS and rank[paid].mean() < POOR_FIT:
+            cause = cause or "they cannot tell its paid states from the rest"
     elif r2 < POOR_FIT:
-        message = (
-            f"the features cannot express this reward (held-out R² = {r2:.2f}); try a smoother one, of the state alone"
-        )
-        warnings.warn(message, PoorFitWarning, stacklevel=2)
-    return RewardFit(least_squares(x, r, penalty).numpy(), r2)
-
-
-def is_sparse(r: Tensor) -> bool:
-    """Say whether nine states in ten get the lowest reward, or all but."""
-    unpaid = r - r.min() < 0.01 * (r.max() - r.min())
-    return bool(unpaid.double().mean() >= _SPARSE)
+        cause = cause or "try a smoother one, of the state alone"
+    if cause:
+        warnings.warn(f"the features cannot express this reward (R² = {r2:.2f}): {cause}", PoorFitWarning, 3)
+    return r2

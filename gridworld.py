@@ -18,7 +18,7 @@ import numpy as np
 from torch import nn
 from tqdm import tqdm
 
-from dispo import PLAIN, Config, PaperDiSPO
+from dispo import PLAIN, PaperConfig, PaperDiSPO
 from dispo_runs import console, grid_plots
 from dispo_system.checks import Refusal
 from domains.folders import check_writable
@@ -247,7 +247,7 @@ def mean_positions(grid: Grid, o: Outcomes) -> np.ndarray:
     return o.psi @ grid.xy / o.psi[0].sum()
 
 
-def bridge(grid: Grid, config: Config = BRIDGE) -> Check:
+def bridge(grid: Grid, config: PaperConfig = BRIDGE) -> Check:
     """Train the diffusion agent once, with the tables' own one-hot φ, then give it each cell as the goal.
 
     Its behaviour is a random walk that stays put by choice but never by bumping, so that each step has one action.

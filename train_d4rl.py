@@ -8,7 +8,7 @@ python train_d4rl.py --load pretrained --goal 20 4 --video
 import argparse
 import sys
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,8 +18,9 @@ import domains
 import pretrained
 from dispo import PaperDiSPO
 from dispo_runs import console, custom_tasks, evaluation, labels, report, run_folder, settings
-from dispo_system.checkpoints import CHECKPOINT, FORMAT
-from dispo_system.checks import CHOICES, Refusal
+from dispo_system.checkpoints import CHECKPOINT
+from dispo_system.checks import Refusal
+from dispo_system.migration import FORMAT
 from domains import sources
 from domains.folders import check_writable
 from domains.task import Task
@@ -53,14 +54,11 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     config = settings.config(preset, task, args.changes)
     run |= {"preset": preset, "episodes": args.episodes, "settings": asdict(config)}
     print(f"Data: {run['data']}, {data}")
-    if not data.has_trajectories:
-        print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
-
     agent = settings.agent_class(preset)(data, config).to(args.device)
+    if agent.config != config:
+        print("The rows form no trajectories, so training uses the one-step backup, which is slower and sees less far")
     if unused := [x for x, value in args.changes.items() if getattr(agent.config, x) != value]:
-        if preset == "plain":
-            raise Refusal(f"--preset plain has no departure from the paper, so it takes no {', '.join(unused)}")
-        warnings.warn(f"this preset and data leave no use for {', '.join(unused)}", stacklevel=1)
+        warnings.warn(f"this data leaves no use for {', '.join(unused)}", stacklevel=1)
     recorded = None if task and task.reward else labels.of_data(data)
     job = Job(agent, new_task(args, task, agent), data, recorded)
     if task and args.episodes and not args.online:
@@ -79,8 +77,8 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
         print(agent.describe())
         if agent.step < agent.config.steps:
             run_folder.record(agent.train_steps(data), agent, folder)  # Algorithm 1
-    asked = [x for x in run_folder.held(stored, run, args.changes) if x in settings.PLANNING]
-    agent.config = replace(agent.config, **{x: run["settings"][x] for x in asked})
+    asked = [x for x in run_folder.held(stored, run, args.changes) if x in config.names("planning")]
+    settings.change(agent, {x: run["settings"][x] for x in asked})
     return job._replace(agent=agent), folder, run
 
 
@@ -88,7 +86,7 @@ def reopen(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     shipped = args.load == Path("pretrained") and not (args.load / CHECKPOINT).exists()
     folder = pretrained.FOLDER if shipped else args.load.parent if args.load.name == CHECKPOINT else args.load
     agent = PaperDiSPO.load(folder, args.device)  # as the class that saved it
-    agent.config = replace(agent.config, **args.changes)
+    settings.change(agent, args.changes)
     print(agent.describe())
     if agent.step < agent.config.steps:
         print(f"{folder} has only {agent.step:,} of its {agent.config.steps:,} updates; its own command resumes it")
@@ -151,7 +149,7 @@ def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.R
     run |= dict.fromkeys(("return_mean", "return_std", "success_rate", "stand_still_return"))
     run["train_seconds"] = run_folder.seconds(folder)
     if task and aims:
-        report.write(home, run, agent, task, aims, args.video)  # agent.act(s, w) at each step
+        report.write(home, run, agent, task, aims, args.video)  # Algorithms 4 and 5
     else:
         run_folder.write_json(home / run_folder.RESULTS, run | {"episodes": 0})
     print(f"Saved in {home}")
@@ -172,7 +170,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--steps", type=int, metavar="N", help="updates to train for (default: the env's own)")
     add("--episodes", type=int, metavar="N", help="episodes to evaluate (default: 100, or 20 with --load; 0 skips)")
     add("--preset", choices=settings.PRESETS, help="cpu (default): our agent; plain: the paper's; paper: at full size")
-    add("--planner", choices=CHOICES["planner"], help="how to choose an outcome (default: the preset's)")
+    add("--planner", choices=("shooting", "guided"), help="how to choose an outcome (default: the preset's)")
     add("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or mps (default: cuda if present, else cpu)")
     add("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="change settings; see dispo.Config")
     add("--load", type=path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
@@ -191,7 +189,6 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     if not 0 <= args.episodes <= MOST_EPISODES:
         raise Refusal(f"--episodes must be from 0 to {MOST_EPISODES:,}, not {args.episodes:,}")
     fixed = [f"--{name}" for name in ("dataset", "download", "preset") if getattr(args, name)]
-    fixed += [name for name in args.changes if name not in (*settings.PLANNING, "seed")]
     if args.load and fixed:
         raise Refusal(f"--load does not train, so it takes no {', '.join(fixed)}")
     return args

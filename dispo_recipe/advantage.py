@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from dispo_recipe.backups import follow_the_data
+from dispo_system.checks import RARE
 from features import FARTHEST, Standardise, spread
 
 GAMMA = 0.9  # of ψ̄; shorter misses what a stride is good for, and longer blurs what one action did
@@ -24,16 +25,16 @@ BATCH = 256
 REFRESH = 25  # updates for each round of targets; δ is a small difference, and soon goes stale
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _LEAST_SCALE = 0.1  # of the mean δ, or a feature that hardly changes would take over the loss
-_RARE = 0.005  # the share of the data at either end of a column, which is too little to learn from
 _WIDTH = 128
 
 
 class Advantage(nn.Module):
     """ψ̄(s), and an A(s, a) that is linear in a. Both are averages of the standardised features f."""
 
-    def __init__(self, S: int, d: int, A: int) -> None:
+    def __init__(self, s: Tensor, phi: Tensor, A: int) -> None:
         super().__init__()
-        self.standard = Standardise(torch.zeros(1, d))
+        d = phi.shape[1]
+        self.standard = Standardise(phi)
         self.body = nn.Sequential()
         for size in (d, _WIDTH, _WIDTH):
             self.body.extend([nn.Linear(size, _WIDTH), nn.SiLU()])
@@ -42,22 +43,19 @@ class Advantage(nn.Module):
         self.gate = nn.Linear(A, _WIDTH, bias=False)
         self.head = nn.Linear(_WIDTH, d, bias=False)
         self.gamma = nn.Buffer(torch.tensor(GAMMA))
-        self.known = nn.Buffer(torch.zeros(2, S))  # the range of each column that the net has learnt
+        self.known = nn.Buffer(s.quantile(torch.tensor([RARE, 1 - RARE]), 0))  # each column's range, as learnt
         self.mean_action = nn.Buffer(torch.zeros(A))
         self.delta_scale = nn.Buffer(torch.ones(d))
         self.leeway = nn.Buffer(torch.zeros(A))
 
-    def measure(self, s: Tensor, phi: Tensor, a: Tensor) -> None:
-        self.known[:] = s.quantile(torch.tensor([_RARE, 1 - _RARE]), 0)
-        self.standard = Standardise(phi)
-        self.mean_action[:] = a.mean(0)
-
-    def measure_leeway(self, a: Tensor, readout: Tensor, beta: float) -> None:
+    def measure(self, a: Tensor, readout: Tensor, beta: float) -> None:
         """Note σ ρ² √(1 - β), for the readout's residual σ, and the share ρ of the actions' variance that it leaves.
 
         Noise in the data shows what other actions do. But if the rest was steered, a steady push leaves its track.
         Over a move of n = 1 / (1 - β) steps, a push adds up as n and noise as √n, so a long move allows less.
         """
+        if not self.leeway.any():  # the first time; the net is measured from it ever after
+            self.mean_action[:] = a.mean(0)
         variance = (a - readout).square().mean(0)
         share = (variance / spread(a) ** 2).clamp(max=1)
         self.leeway[:] = variance.sqrt() * share**2 * (1 - beta) ** 0.5

@@ -6,6 +6,7 @@ Axes: N rows, S numbers in a state, A in an action, K in an outcome.
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,19 +19,23 @@ _LONGEST_STRETCH = 1024  # or λ = 1 would draw the whole dataset
 
 class Rows(NamedTuple):
     s: Tensor  # (N, S)
-    a: Tensor  # (N, A)
+    a: Tensor  # (N, H A)
     s_next: Tensor  # (N, S)
     ended: Tensor  # (N,): nothing comes after s'
 
 
-def draw_rows(data: "Transitions", count: int, lam: float, device: torch.device) -> Rows:
-    """Draw `count` transitions, in stretches of consecutive ones. λ = 0 gives single transitions."""
+def draw_rows(data: "Transitions", count: int, lam: float, H: int = 1, device: torch.device | None = None) -> Rows:
+    """Draw `count` transitions, in stretches of consecutive ones unless λ = 0. Each has its next H actions."""
     mean_length = lam / max(1 - lam, 1e-9)
     T = min(_LONGEST_STRETCH, len(data), round(1 + _BACKUPS_A_STRETCH * mean_length))
     first = torch.randint(len(data), (math.ceil(count / T), 1))
     rows = ((first + torch.arange(T)) % len(data)).flatten()[:count].numpy()
-    columns = (data.observations, data.actions, data.next_observations, data.terminals)
-    return Rows(*(torch.as_tensor(column[rows], device=device) for column in columns))
+    coming = [rows]
+    for _ in range(H - 1):  # an episode's last action is repeated
+        coming.append(coming[-1] + data.continues[coming[-1]])
+    a = np.hstack([data.actions[later] for later in coming])
+    columns = (data.observations[rows], a, data.next_observations[rows], data.terminals[rows])
+    return Rows(*(torch.as_tensor(column, device=device) for column in columns))
 
 
 def follows(s: Tensor, s_next: Tensor, ended: Tensor, lam: float) -> Tensor:

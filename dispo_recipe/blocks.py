@@ -16,16 +16,16 @@ from features import covariance, spread
 class OutcomeSpace(nn.Module):
     """The K numbers that stand for an outcome. Each is a discounted average, so one backup serves them all.
 
-    The first block is (1 - β) ψ, which the planner reads, or with `components` its principal components.
+    The first block is (1 - β) ψ, which the planner reads, or in a stored run some principal components of it.
     The second averages the state's coming steps. The readout reads that: in a maze it is little more than a heading.
     """
 
-    def __init__(self, d: int, focus: list[int], c: Any) -> None:
-        """`focus` lists the columns of the second block, and `c` is the agent's Config."""
+    def __init__(self, d: int, long: int, focus: list[int], c: Any) -> None:
+        """The first block has `long` numbers, and the second the `focus` columns. `c` is the agent's Config."""
         super().__init__()
         self.focus = focus if c.short_gamma else []
         self.features = d
-        self.long = min(c.components or d, d)
+        self.long = long
         short = len(self.focus)
         self.dim = self.long + short
         self.gamma = nn.Buffer(torch.tensor([c.outcome_gamma] * self.long + [c.short_gamma] * short).float())
@@ -36,13 +36,11 @@ class OutcomeSpace(nn.Module):
         self.scale = nn.Buffer(torch.ones(self.dim))
         self.bounds = nn.Buffer(torch.zeros(2, self.dim))  # of scaled outcomes
         self.covariance = nn.Buffer(torch.eye(self.dim))
-        self.can_end = nn.Buffer(torch.tensor(False))
         self.memory = nn.Buffer(torch.ones(short))  # how much of a column outlasts a step
         self.centre = nn.Buffer(torch.zeros(short))
         self.weight = nn.Buffer(torch.ones(short))  # the spread of each scaled number of the second block
 
     def _first_block(self, phi: Tensor) -> Tensor:
-        phi = phi[:, : self.features]
         return phi @ self.basis if self.long < self.features else phi
 
     def term(self, phi: Tensor, s: Tensor, s_next: Tensor) -> Tensor:
@@ -52,44 +50,27 @@ class OutcomeSpace(nn.Module):
         step = (s_next - s)[:, self.focus] + fall
         return (1 - self.gamma) * torch.cat([self._first_block(phi), step], -1)
 
-    def motion(self, way: Tensor) -> Tensor:
-        """Return what going a further `way` (N, S) adds to an outcome's motion, (N, K). Slow columns count most."""
-        return (1 - self.gamma) * F.pad(self.weight * way[:, self.focus], (self.long, 0))
-
     def origin(self, phi: Tensor) -> Tensor:
         """Return the outcome (N, K) that a state's features alone suggest. The model learns what differs from it."""
         unusual = self._first_block(phi) - self.mean[: self.long]
         return self.mean + F.pad(self.kept * unusual, (0, len(self.focus)))
 
     @torch.no_grad()
-    def calibrate(self, phi: nn.Module, rows: Rows) -> None:
-        """Choose axes and scales, from outcomes guessed as if each path stood still where its rows run out."""
+    def calibrate(self, phi: nn.Module, rows: Rows, can_end: bool) -> None:
+        """Choose the scales, from outcomes guessed as if each path stood still where its rows run out."""
         s, _, s_next, ended = rows
-        f = phi(s)[:, : self.features]
-        f_next = phi(s_next)[:, : self.features]
+        f = phi(s)
         follow = follows(s, s_next, ended, lam=1)
         if self.focus:
             step = (s_next - s)[:, self.focus] / spread(s[:, self.focus])
             self.memory[:] = 1 - step.square().mean(0) / 2  # the correlation over a step
             self.centre[:] = s[:, self.focus].mean(0)
 
-        def guess(terms: Tensor, last: Tensor, gamma: Tensor) -> Tensor:
-            return follow_the_data(terms, gamma, torch.where(ended[:, None], last, last / (1 - gamma)), follow)
-
-        if self.long < self.features:
-            beta = self.gamma[0]
-            full = (1 - beta) * guess(f, f_next, beta)
-            variation = covariance(full.cpu())
-            if self.can_end:  # the constant feature counts the steps lived, and must be among the components
-                variation[0, 0] += 1e6 * variation.trace()
-            self.basis[:] = torch.linalg.eigh(variation).eigenvectors.flip(1)[:, : self.long]
-            self.rest[:] = full.mean(0) - self.basis @ (full.mean(0) @ self.basis)
-
         terms = self.term(f, s, s_next)
-        psi = guess(terms, self.term(f_next, s_next, s_next), self.gamma)
+        last = self.term(phi(s_next), s_next, s_next)
+        psi = follow_the_data(terms, self.gamma, torch.where(ended[:, None], last, last / (1 - self.gamma)), follow)
         self.mean[:] = psi.mean(0)
-        x = self._first_block(f)
-        x = x - x.mean(0)
+        x = f - f.mean(0)
         self.kept[:] = (x * (psi - self.mean)[:, : self.long]).mean(0) / spread(x) ** 2  # a regression's slope
         origin = self.origin(f)
         self.covariance[:] = covariance((psi - origin).cpu())
@@ -97,7 +78,7 @@ class OutcomeSpace(nn.Module):
         self.scale[: self.long] = self.covariance.diag()[: self.long].max().sqrt().clamp(min=1e-6)
         self.scale[self.long :] = spread(psi)[self.long :] / self.weight
         # An outcome is an average of terms, and of zeros after a termination, so it lies within their range.
-        extremes = torch.cat([terms / (1 - self.gamma), psi, psi[:1] * ~self.can_end])
+        extremes = torch.cat([terms / (1 - self.gamma), psi, psi[:1] * (not can_end)])
         self.bounds[0] = (extremes.amin(0) - origin.amax(0)) / self.scale
         self.bounds[1] = (extremes.amax(0) - origin.amin(0)) / self.scale
 

@@ -16,7 +16,7 @@ from features import FARTHEST, Standardise, covariance, spread
 if TYPE_CHECKING:
     from transitions import Transitions
 
-_ROWS = 30_000  # some eighty for each wave, so that slowness is not found by chance
+ROWS = 30_000  # some eighty for each wave, so that slowness is not found by chance
 _LINKED = 5  # standard errors that a correlation needs, since every pair of columns is tried
 _LATER = 100  # steps on average; far longer than a gait
 _WAVES = 384  # that the slow features are mixed from; the cost of φ grows with them
@@ -29,6 +29,10 @@ _QUICK_SHARE = 0.5  # of an outcome's motion: all the quick columns together cou
 _TAPER = 16  # the quickest mode's ridge over its variance; cut off sharply, a fit would ripple with false prizes
 _SIZE_POWER = 0.25  # a column's features are weight^¼ large, and the outcome model spends its effort on large ones
 _LEAST_WEIGHT = 1e-4  # so that no feature is under a tenth of the largest, and a reward can still speak of it
+
+
+def some_rows(data: "Transitions") -> Tensor:
+    return torch.randperm(len(data))[: rows_that_fit(ROWS, 4 * data.observations.shape[1])]
 
 
 def controlled(data: "Transitions", rows: Tensor) -> Tensor:
@@ -102,7 +106,7 @@ class SlowFeatures(nn.Module):
         self.z = Standardise(states)
         self.weight = nn.Buffer(torch.ones(S))  # of a column: 1 for the slowest, and near 0 for a quick one
         self.controlled = nn.Buffer(torch.ones(S, dtype=torch.bool))
-        self.shown = nn.Buffer(torch.ones(S))  # how strongly the outcome model sees each column
+        self.shown = nn.Buffer(torch.ones(S))  # whether the outcome model sees each column
         self.omega = nn.Buffer(torch.zeros(S, waves))
         self.phase = nn.Buffer(2 * math.pi * torch.rand(waves))
         self.mix = nn.Buffer(torch.zeros(waves, size))
@@ -113,12 +117,12 @@ class SlowFeatures(nn.Module):
     def find(self, data: "Transitions", focus: tuple[int, ...], length_scale: float) -> None:
         """Let the data say which columns matter, unless a `focus` does, and then which waves across them are slow."""
         S, waves = self.omega.shape
-        rows = torch.randperm(len(data))[: rows_that_fit(_ROWS, 4 * S)]
+        rows = some_rows(data)
         named = torch.isin(torch.arange(S), torch.tensor(focus))
         self.controlled[:] = controlled(data, rows) | named
         ratio = named.float() if focus else self.controlled * slowness(data, rows)
         self.weight[:] = (ratio + 1e-12) / (ratio.max() + 1e-12)
-        self.shown[:] = self.weight * (self.weight > _QUICK)  # training would turn a faint column up again
+        self.shown[:] = self.weight > _QUICK
 
         columns = torch.multinomial(self.weight.expand(waves, S), _CROSSED, replacement=True)
         across = torch.zeros(waves, S).scatter(1, columns, 1.0).T
@@ -139,6 +143,19 @@ class SlowFeatures(nn.Module):
         """Return how much each column (S,) counts in an outcome's motion. The quick ones share a fixed weight."""
         quick = self.controlled & (self.weight < _QUICK)
         return torch.where(quick, self.weight.clamp(min=_QUICK_SHARE / quick.sum().clamp(min=1)), self.weight)
+
+    def left_out(self, s: Tensor, r: Tensor, guess: Tensor) -> str:
+        """Say so if a fit's error goes with a column that no action moves times another, as a price times an amount."""
+        z = self.z(s).cpu().double()
+        idle = (~self.controlled.cpu()).nonzero()[:, 0]
+        error = (r - guess) / r.std().clamp(min=1e-300)
+        explained = ((torch.cat([z[:, idle], z[:, idle].cos()], 1) * error[:, None]).T @ z / len(z)).square()
+        if not len(idle) or explained.max() < _QUICK:
+            return ""
+        i, other = divmod(int(explained.argmax()), z.shape[1])
+        column = int(idle[i % len(idle)])
+        focus = ",".join(map(str, sorted({column, other, *self.shown.nonzero()[:, 0].tolist()})))
+        return f"it depends on column {column}, which no action moves and the table leaves out; set focus={focus}"
 
     def waves(self, z: Tensor, count: int | None = None) -> Tensor:
         return (z @ self.omega[:, :count]).add_(self.phase[:count]).cos_()

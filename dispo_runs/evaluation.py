@@ -1,5 +1,6 @@
 """Score a policy on a task, or an agent in any Gymnasium environment."""
 
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,7 +38,8 @@ def evaluate(agent: PaperDiSPO, w: np.ndarray, env: gym.Env, episodes: int = 10,
             is_checked = i == 0 and hasattr(agent, "states")  # anything with `act` can be scored
             if is_checked and (fault := spaces.misfit(*kept_data(agent), env, str(env.unwrapped), s)):
                 raise Refusal(f"the agent's data does not fit this world: {fault}")
-            played = rollout([env], partial(agent.act, w=w), s, steps)
+            policy = agent.follow(w) if hasattr(agent, "follow") else partial(agent.act, w=w)
+            played = rollout([env], policy, s, steps)
             scores.append((played.rewards.sum(), played.lengths[0], played.terminated[0]))
     return Scores(*map(np.array, zip(*scores, strict=True)))
 
@@ -60,7 +62,8 @@ def run(task: Task, policy: Policy, episodes: int, seed: int = 0, label: str | N
         for first in range(0, episodes, task.at_once):
             envs = [task.simulator() for _ in range(min(task.at_once, episodes - first))]
             starts = np.array([start(env, seed, i) for i, env in enumerate(envs, first)])
-            batches.append(rollout(envs, policy, starts, task.steps, None if task.judged else task.reward, label))
+            reward = None if task.judged else task.reward
+            batches.append(rollout(envs, copy(policy), starts, task.steps, reward, label))  # one that has not committed
             for env in envs:
                 env.close()
     return Episodes.join(batches)
@@ -106,10 +109,6 @@ def learn_online(agent: PaperDiSPO, task: Task, seed: int) -> np.ndarray:
     return w
 
 
-def fitted_reward(agent: PaperDiSPO, states: np.ndarray, w: np.ndarray) -> np.ndarray:
-    return agent.phi(agent.states.new_tensor(states)).cpu().numpy() @ w
-
-
 def calibration(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> dict[str, Any]:
     """Hold `plan(s, w) @ w` against the discounted return that the agent then gets from s."""
     gamma = agent.config.gamma
@@ -122,11 +121,11 @@ def calibration(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> di
                 env.restore(state)
         promised = agent.plan(s, w) @ w
         steps = min(task.steps, round(_HORIZONS / (1 - gamma)))
-        played = rollout(envs, partial(agent.act, w=w), s, steps, task.reward, "checking values")
+        played = rollout(envs, agent.follow(w), s, steps, task.reward, "checking values")
     for env in envs:
         env.close()
     # A value counts the first state too, which no simulator pays for.
-    rewards = np.c_[task.reward(s) if task.reward else fitted_reward(agent, s, w), played.rewards]
+    rewards = np.c_[task.reward(s) if task.reward else agent.fitted_reward(s, w), played.rewards]
     last = rewards[np.arange(len(s)), played.lengths] * ~played.terminated  # a truncated episode would go on so
     realised = rewards @ gamma ** np.arange(rewards.shape[1]) + last * gamma ** (played.lengths + 1) / (1 - gamma)
     return {

@@ -58,6 +58,7 @@ class Game:
         fits = [self.agent.fit_reward(self.states, x, ridge=RIDGE).w for x in self.states.T[:2]]
         self.to_map = self.short * np.transpose(fits)
         self.w = np.zeros(len(self.to_map))  # with no task, any outcome will do
+        self.policy = self.agent.follow(self.w)
 
         self.ax = figure.subplots()
         plots.walls(self.ax, self.maze, _HINT)
@@ -82,17 +83,19 @@ class Game:
             self.clicks[event.button] = point
             near = {b: np.exp(-((distance(self.states, x) / _RADIUS) ** 2) / 2) for b, x in self.clicks.items()}
             self.w = self.agent.infer_task(self.states, sum(_HEIGHTS[b] * near[b] for b in near))
+            self.policy = self.agent.follow(self.w)
             (self.star if event.button == MouseButton.LEFT else self.danger).set_offsets(point)
             self.ax.set_title(_HINT)
         self.ax.figure.canvas.draw_idle()
 
     def step(self, frame: int = 0) -> list[Any]:
         """Take one action, and return what must be drawn again."""
-        s = self.env.step(self.agent.act(self.path[-1], self.w))[0]
+        s = self.env.step(self.policy(self.path[-1]))[0]
         self.path = [*self.path[-_TRAIL:], s]
         futures = self.agent.outcomes(s, _FUTURES)[0]
         self.cloud.set_offsets(s[:2] + max(1, _STEPS_SHOWN * self.short) * (futures @ self.to_map - s[:2]))
-        self.cloud.set_array(futures @ self.agent.objective(self.agent.as_states(s), self.w)[0].numpy())
+        u = self.agent.objective(self.agent.as_states(s), self.w)[0].numpy()
+        self.cloud.set_array(futures[:, : len(u)] @ u)
         self.cloud.autoscale()
         self.trail.set_data(*np.transpose(self.path)[:2])
         self.legs.set_segments(plots.legs(self.maze, s[None]))

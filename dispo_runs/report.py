@@ -6,7 +6,6 @@ import sys
 import traceback
 import warnings
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +40,7 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, task: Task, aims
     """Share the run's episodes among the task's goals. Print their figures, and leave them in `folder`."""
     seed = agent.config.seed
     episodes = math.ceil(run["episodes"] / len(aims))
-    trials = {x.task.name: evaluation.run(x.task, partial(agent.act, w=x.w), episodes, seed, x.task.name) for x in aims}
+    trials = {x.task.name: evaluation.run(x.task, agent.follow(x.w), episodes, seed, x.task.name) for x in aims}
     aim = aims[0]  # the one that is drawn
     played = trials[aim.task.name]
     results = run | evaluation.summary(aim.task, Episodes.join(list(trials.values())))
@@ -63,7 +62,7 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, task: Task, aims
     if aim.labels is not None:
         score = f"success {results['success_rate']:.0%}" if task.goals else f"return {results['return_mean']:.4g}"
         title = f"{task.name}: {score}. Data: {results['data']}"
-        seen = evaluation.fitted_reward(agent, aim.labels[0], aim.w)
+        seen = agent.fitted_reward(aim.labels[0], aim.w)
         figure = plots.picture(title, aim, seen, played, chance, results.get("calibration"))
         plots.save(figure, folder / "picture.png")
     if video:

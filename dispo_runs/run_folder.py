@@ -19,9 +19,10 @@ from tqdm import tqdm
 
 from dispo import PaperDiSPO, Record
 from dispo_runs import labels
-from dispo_runs.settings import PLANNING
-from dispo_system.checkpoints import CHECKPOINT, atomic, upgrade_run
+from dispo_runs.settings import PRESETS
+from dispo_system.checkpoints import CHECKPOINT, atomic
 from dispo_system.checks import Refusal
+from dispo_system.migration import upgrade_run
 
 Run = dict[str, Any]  # as in config.json: the env, the data and the settings
 SAVE_SECONDS, SAVE_RATIO = 10, 50  # between checkpoints: at least this long, and this many times as long as one takes
@@ -56,7 +57,8 @@ def differences(stored: Run, run: Run, named: Iterable[str]) -> list[str]:
         return ["an unknown origin"]
     old, new = (json.loads(json.dumps(x | x["settings"])) for x in (stored, run))  # JSON has no tuples
     names = ["data_hash", "preset", "seed", *held(stored, run, named)]
-    return [f"{x} = {old.get(x)}" for x in dict.fromkeys(names) if x not in PLANNING and old.get(x) != new.get(x)]
+    planning = PRESETS[run["preset"]].names("planning")
+    return [f"{x} = {old.get(x)}" for x in dict.fromkeys(names) if x not in planning and old.get(x) != new.get(x)]
 
 
 def candidates(out: Path | None, name: str) -> list[Path]:
@@ -159,7 +161,7 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
         for update in bar:
             pending.append((update.outcome_loss, update.readout_loss))
             now = time.monotonic()
-            between_rounds = update.step % agent.config.refresh == 0  # where resuming is exact
+            between_rounds = update.step % getattr(agent.config, "refresh", 1) == 0  # where resuming is exact
             save = update.step == agent.config.steps or (between_rounds and now >= next_save)
             if save or len(pending) == LOG_UPDATES:
                 outcome, readout = np.mean(pending, 0).round(5).tolist()

@@ -1,17 +1,16 @@
 """The presets, and `--set`. The settings themselves are the fields of dispo.Config."""
 
+import warnings
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Literal, get_origin
 
-from dispo import PLAIN, Config, DiSPO, PaperDiSPO
+from dispo import PLAIN, Config, DiSPO, PaperConfig, PaperDiSPO
 from dispo_system.checks import Refusal
 from domains.task import Task
 
-_TYPES = {field.name: field.type for field in fields(Config)}
-PLANNING = list(_TYPES)[list(_TYPES).index("planner") :]  # Config ends with those that can change after training
+_TYPES = {field.name: str if get_origin(field.type) is Literal else field.type for field in fields(Config)}
 
-_PAPER = replace(
-    PLAIN,
+_PAPER = PaperConfig(
     gamma=0.99,
     features=128,
     feature_kind="network",
@@ -38,10 +37,23 @@ def agent_class(preset: str) -> type[PaperDiSPO]:
     return DiSPO if preset == "cpu" else PaperDiSPO
 
 
-def config(preset: str, task: Task | None, changes: dict[str, Any]) -> Config:
+def config(preset: str, task: Task | None, changes: dict[str, Any]) -> PaperConfig:
     """Take the preset's settings, then the task's own, and then `changes`."""
-    own = {"cpu": task.settings, "paper": task.paper_settings}.get(preset, {}) if task else {}
+    own = {"cpu": task.settings, "plain": task.plain_settings, "paper": task.paper_settings}[preset] if task else {}
+    if departures := [name for name in changes if not hasattr(PRESETS[preset], name)]:
+        raise Refusal(f"--preset {preset} has no departure from the paper, so it takes no {', '.join(departures)}")
     return replace(PRESETS[preset], **{**own, **changes})
+
+
+def change(agent: PaperDiSPO, changes: dict[str, Any]) -> None:
+    """Give a trained agent the changes that it can still heed."""
+    if refused := [name for name in changes if name not in (*agent.config.names("planning"), "seed")]:
+        raise Refusal(f"--load does not train, and {', '.join(refused)} is no setting of this run's planning")
+    unused = [x for x in changes if x not in ("seed", "ridge") and changes[x] != getattr(agent.config, x)]
+    if unused and getattr(agent, "counts_moves", False):
+        warnings.warn(f"this agent counts its moves, and so has no use for {', '.join(unused)}", stacklevel=2)
+        changes = {name: x for name, x in changes.items() if name not in unused}
+    agent.config = replace(agent.config, **changes)
 
 
 def parse(assignments: list[str]) -> dict[str, Any]:

@@ -3,26 +3,26 @@
 Axes: N rows, S numbers in a state, A in an action.
 """
 
+import copy
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dispo_system import checkpoints, checks
+from dispo_system import checkpoints, checks, summary
 from dispo_system.checkpoints import CHECKPOINT, Checkpoint
 from dispo_system.checks import Refusal
-from features import fingerprints, is_among
+from dispo_system.settings import Settings
+from features import Standardise, fingerprints
 
-_KEPT_STATES = 10_000  # enough for a regression on a few hundred features
-_KEPT_ENDS = 200  # of those, at most this many are where episodes terminate: few, but enough to fit a prize there
-_MOST_CHOICES = 64  # discrete actions with more combinations are learnt as amounts, and rounded
 _PROBES = 16  # states on which a checkpoint notes φ, to tell if it is opened with another
 
 
@@ -37,62 +37,116 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
-class Summary(NamedTuple):
-    """What an agent keeps of its data. Each field becomes a buffer of the same name."""
-
-    states: Tensor  # (N, S): a sample, so that a new reward needs no dataset
-    ends: Tensor  # the fingerprints of all the states in which episodes terminate, and never go on
-    action_range: Tensor  # (2, A)
-    choices: Tensor  # (n, A): the discrete actions; none if they are continuous
-    grain: Tensor  # (A,): the step between the values of a column of whole numbers; 0 for any other
-    discrete: Tensor  # whether actions are integers
-
-
-def summarise(data: Any) -> Summary:
-    last = torch.tensor(data.next_observations[data.terminals])
-    if len(last):
-        last = last[~is_among(last, fingerprints(torch.tensor(data.observations)).unique())]
-    some = last[torch.randperm(len(last))[:_KEPT_ENDS]]
-    others = data.observations[torch.randint(len(data), (_KEPT_STATES - len(some),)).numpy()]
-    states = torch.cat([torch.tensor(others), some])[torch.randperm(_KEPT_STATES)]
-
-    a = data.actions
-    choices = np.unique(a, axis=0) if data.discrete else a[:0]
-    if len(choices) > _MOST_CHOICES:
-        choices = a[:0]
-    limits = checks.action_range(a)
-    whole = (a == a.round()).all(0)
-    grain = whole * np.gcd.reduce((a.clip(*limits) - limits[0]).astype(np.int64))
-    of_actions = [torch.tensor(x, dtype=torch.float32) for x in (limits, choices, grain)]
-    return Summary._make([states, fingerprints(last).unique(), *of_actions, torch.tensor(data.discrete)])
-
-
 class Agent(nn.Module):
-    defaults: ClassVar[Any]  # its Config, where none is given
-    config: Any
-    step: int
-    phi: nn.Module
+    defaults: ClassVar[Any]  # its settings, where none are given
+    phi: Any
     space: Any
-    optimizer: torch.optim.Optimizer
-    states: Tensor
+    states: Tensor  # this and the rest are described in summary.py
+    recurs: Tensor
     ends: Tensor
+    can_end: Tensor
     action_range: Tensor
     choices: Tensor
     grain: Tensor
     discrete: Tensor
 
-    def keep(self, data: Any) -> None:
-        """Keep a `Summary` of the data. `load` gives one in the data's place."""
-        summary = data if isinstance(data, Summary) else summarise(data)
-        checks.columns(self.config, summary.states.shape[1])
-        for name, x in summary._asdict().items():
+    def __init__(self, data: Any, config: Any = None, phi: nn.Module | None = None) -> None:
+        """Size the agent for `data`. A module `phi`, (B, S) -> (B, d), replaces its features by your own."""
+        super().__init__()
+        if torch.get_default_dtype() != torch.float32:
+            raise Refusal("DiSPO computes in float32, so call torch.set_default_dtype(torch.float32) first")
+        self.step = 0
+        self.parts = data.parts  # the order of a state's parts, for a simulator to follow
+        stored = isinstance(data, Checkpoint)  # which `load` gives in the data's place
+        self._config = config if stored else self.defaults.adopt(config or self.defaults)
+        with seeded(self.config.seed):
+            if not stored:
+                checks.columns(self.config, data.observations.shape[1])
+            self.keep({name: data.weights[name] for name in summary.NAMES} if stored else summary.of(data))
+            self.z = Standardise(self.states)
+            self.build(data, None if phi is None else copy.deepcopy(phi).cpu().eval().requires_grad_(False))
+        trained = [x for x in self.parameters() if x.requires_grad]
+        self.optimizer = torch.optim.AdamW([{"params": trained}], weight_decay=self.config.weight_decay, fused=True)
+
+    def build(self, data: Any, phi: nn.Module | None) -> None:
+        raise NotImplementedError
+
+    def keep(self, tensors: dict[str, Tensor]) -> None:
+        for name, x in tensors.items():
             self.register_buffer(name, x)
+
+    @property
+    def config(self) -> Any:
+        return self._config
+
+    @config.setter
+    def config(self, new: Any) -> None:
+        if changed := [x for x in self.config.names("fixed") if getattr(new, x, None) != getattr(self.config, x)]:
+            raise Refusal(f"{', '.join(changed)} cannot change once an agent is made; make a new agent")
+        self._config = new
+        self.optimizer.param_groups[0]["weight_decay"] = new.weight_decay
+
+    def own_randomness(self, stream: int = 0) -> Any:
+        """Seeding by the step lets a stopped run resume exactly."""
+        return seeded(2 * (self.config.seed * 1_000_003 + self.step) + stream + 1, self.states.device)
+
+    # Between a user's arrays and the nets' tensors
 
     def as_states(self, states: Any) -> Tensor:
         return checks.as_states(states, self.states.shape[1]).to(self.states.device)
 
+    def as_labels(self, states: Any, rewards: Any) -> tuple[Tensor, Tensor]:
+        s = self.as_states(states)
+        r = checks.as_task(rewards, len(s), bool(self.can_end))
+        checks.within(s.cpu(), self.states.cpu(), "the labelled states lie")
+        return s, r
+
+    def share_labelled(self, s: Tensor) -> float:
+        """Return the chance that a state to come is exactly one of s. It is 0 where states never recur."""
+        return float((self.recurs.cpu() & torch.isin(fingerprints(self.states), fingerprints(s))).double().mean())
+
     def as_weights(self, w: Any) -> Tensor:
         return checks.as_weights(w, self.phi(self.states[:1]).shape[1])
+
+    def fitted_reward(self, states: Any, w: Any) -> np.ndarray:
+        """Return w·φ(s), (B,)."""
+        w = self.as_weights(w)
+        parts = self.as_states(states).split(checks.rows_that_fit(len(self.states), len(w)))
+        return torch.cat([self.phi(s).cpu().double() @ w for s in parts]).numpy()
+
+    def for_each(self, method: Callable[[Tensor, Any], Tensor], states: Any, w: Any) -> Tensor:
+        """Call a method on as many states at a time as leave room for their outcomes."""
+        self.check_trained()
+        w = self.as_weights(w)
+        rows = checks.rows_that_fit(len(self.states), self.config.particles * self.space.dim)
+        return torch.cat([method(s, w) for s in self.as_states(states).split(rows)])
+
+    @property
+    def action_size(self) -> int:
+        return len(self.choices) or self.action_range.shape[1]
+
+    def encode(self, a: Tensor) -> Tensor:
+        """Bring actions (..., A) to [-1, 1]. A discrete one becomes 1 for the choice made and -1 for the others."""
+        if len(self.choices):
+            return 2.0 * (a[..., None, :] == self.choices).all(-1) - 1
+        low, high = self.action_range
+        return ((2 * a - low - high) / (high - low).clamp(min=1e-12)).clamp(-1, 1)
+
+    def decode(self, x: Tensor) -> Tensor:
+        if len(self.choices):
+            return self.choices[x.argmax(-1)]
+        low, high = self.action_range
+        a = low.lerp(high, (x.clamp(-1, 1) + 1) / 2)
+        rounded = low + self.grain * ((a - low) / self.grain).round()
+        return torch.where(self.grain > 0, rounded, a)  # a column of whole numbers stays whole
+
+    def as_actions(self, x: Tensor, states: Any) -> np.ndarray:
+        """Decode the first action of each row, for one state or for a batch."""
+        a = self.decode(x[:, : self.action_size]).cpu()
+        a = a.squeeze(1).long() if self.discrete else a
+        return a.numpy()[0] if np.ndim(states) <= 1 else a.numpy()
+
+    # Training
 
     def check_trained(self) -> None:
         if self.step == 0:
@@ -106,11 +160,15 @@ class Agent(nn.Module):
         own = (self.states.shape[1], self.action_range.shape[1])
         if given != own:
             raise Refusal(f"this data's states and actions have {given} numbers, and the agent's have {own}")
+        a = self.states.new_tensor(data.actions[:: 1 + len(data) // len(self.states)])
+        if checks.share_changed(a, self.decode(self.encode(a)), bool(self.discrete)) > 2 * checks.RARE:
+            raise Refusal("this data has actions that the agent's first data lacked; make a new agent from both")
 
     def train(self, mode: bool = True) -> Self:
         """φ is fixed, so dropout and batch statistics in it stay off."""
         super().train(mode)
-        self.phi.eval()
+        for part in self.children():
+            part.train(mode and any(x.requires_grad for x in part.parameters()))
         return self
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
@@ -119,15 +177,20 @@ class Agent(nn.Module):
         self.optimizer.load_state_dict(self.optimizer.state_dict())
         return self
 
+    # Saving and loading
+
+    def _probes(self) -> Tensor:
+        return getattr(self, "smooth", self.phi)(self.states[:_PROBES])
+
     def save(self, folder: str | Path) -> None:
         """Write `folder`/checkpoint.npz. Until training is over, it also holds what resuming needs."""
         folder = Path(folder).expanduser()
         training = self.step < self.config.steps
         weights = {name: x for name, x in self.state_dict().items() if training or not name.startswith("live_")}
-        weights["probes"] = self.phi(self.states[:_PROBES])
+        weights["probes"] = self._probes()
         moments = self.optimizer.state_dict()["state"] if training else {}
         classes = [type(self).__name__, type(self.config).__name__]
-        checkpoint = Checkpoint(classes, asdict(self.config), self.step, weights, moments)
+        checkpoint = Checkpoint(classes, asdict(self.config), self.step, self.parts, weights, moments)
         if (folder / CHECKPOINT).exists() and not self._continues(folder, weights):
             _set_aside(folder)
         checkpoints.write(folder, checkpoint)
@@ -137,7 +200,9 @@ class Agent(nn.Module):
         with suppress(Refusal):
             old = checkpoints.read(folder)
             same = old.classes[0] == type(self).__name__ and torch.equal(old.weights["states"], self.states.cpu())
-            same &= _tuples(old.config) == _tuples(asdict(self.config))
+            same &= all(
+                np.array_equal(old.config.get(x, ""), getattr(self.config, x)) for x in self.config.names("fixed")
+            )
             unchanged = weights if old.step == self.step else ("probes", "action_range")
             same &= all(_alike(weights[name], old.weights[name]) for name in unchanged if name in old.weights)
             scored = (folder / "results.json").exists()
@@ -147,24 +212,24 @@ class Agent(nn.Module):
     @classmethod
     def load(cls, folder: str | Path, device: str = "cpu", phi: nn.Module | None = None) -> Self:
         """Open a run folder, as the class that saved it. An agent that was given its own `phi` needs it again."""
-        classes, config, step, weights, moments = checkpoints.read(Path(folder).expanduser())
+        checkpoint = checkpoints.read(Path(folder).expanduser())
+        classes, config, step, _, weights, moments = checkpoint
+        getattr(sys.modules.get(cls.__module__), classes[0], None)  # dispo.py defines DiSPO only when it is asked to
         ours = classes[0] in ("PaperDiSPO", "DiSPO") and cls.__name__ in ("PaperDiSPO", "DiSPO")
         inherits = classes[0] in [base.__name__ for base in cls.__mro__]
         kind = cls if inherits and not ours else _subclass(Agent, classes[0], folder)
-        config = _subclass(type(cls.defaults).__mro__[-2], classes[1], folder)(**_tuples(config))
-        summary = Summary(*(weights[name] for name in Summary._fields))
-        agent = kind(summary, config) if phi is None else kind(summary, config, phi)
+        config = _subclass(Settings, classes[1], folder)(**config)
+        agent = kind(checkpoint, config) if phi is None else kind(checkpoint, config, phi)
 
         probes = weights.pop("probes", None)
         live = [name for name in agent.state_dict() if name.startswith("live_")]  # a finished run keeps only averages
         averaged = {name: weights[name[5:]] for name in live if name[5:] in weights}
-        unused = {name: x for name, x in agent.state_dict().items() if name.startswith("advantage.")}  # before format 4
         other = f"{folder}: it was trained with other features or nets; open it with DiSPO.load(folder, phi=...)"
         try:
-            agent.load_state_dict(unused | averaged | weights)
+            agent.load_state_dict(averaged | weights)
         except RuntimeError as error:
             raise Refusal(other) from error
-        if probes is not None and not _alike(agent.phi(agent.states[:_PROBES]), probes):
+        if probes is not None and not _alike(agent._probes(), probes):
             raise Refusal(other)
         agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step
@@ -175,11 +240,6 @@ def _alike(x: Tensor, stored: Tensor) -> bool:
     """Allow for another machine's rounding."""
     x, stored = x.cpu().double(), stored.double()
     return x.shape == stored.shape and bool((x - stored).norm() <= 0.01 * stored.norm())
-
-
-def _tuples(settings: dict[str, Any]) -> dict[str, Any]:
-    """JSON turns tuples into lists."""
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in settings.items()}
 
 
 def _subclass(base: type, name: str, folder: str | Path) -> Any:

@@ -1,9 +1,8 @@
-"""Checks of settings and arrays. Each fault is told in one line.
+"""Checks of arrays. Each fault is told in one line.
 
 Axes: N rows, S numbers in a state, A in an action, d features.
 """
 
-import math
 import warnings
 from typing import Any
 
@@ -11,23 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CHOICES = {
-    "feature_kind": ("slow", "fourier", "network"),
-    "denoiser": ("gated", "mlp", "unet"),
-    "planner": ("shooting", "guided", "pruned"),
-}
-LIMITS: dict[str, tuple[float, float]] = (  # the least and the most
-    dict.fromkeys(("outcome_gamma", "short_gamma", "ema"), (0, 0.999999))
-    | dict.fromkeys(("features", "components", "seed"), (0, 2**32 - 1))
-    | dict.fromkeys(("refresh", "width", "steps", "batch"), (1, math.inf))
-    | dict.fromkeys(("backup_steps", "action_steps", "plan_steps"), (1, 1000))
-    | dict.fromkeys(("particles", "guided_particles", "landmarks"), (1, 10_000))  # ten times the paper's particles
-    | dict.fromkeys(("lr", "weight_decay", "guidance", "ridge", "push"), (0, math.inf))
-    | {"gamma": (0.001, 0.999999), "lam": (0, 1), "length_scale": (0.001, math.inf)}
-)
 _WIDEST = 2000  # numbers in a state; the features grow with them, and their covariance with the square
 _NUMBERS = 15_000_000  # in a sample of the data, which is held in several copies at once
-_TAIL = 0.005  # the share of the actions, at either end, that may be glitches
+_MARGIN = 0.1  # a share of a column's range, or of the rows, by which states may stray beyond the data
+RARE = 0.005  # the share of the data at either end of a column, which may be glitches, and is too little to learn from
 _GLITCH = 10  # a glitch lies this many times the range of the others beyond them; a heavy tail does not
 
 
@@ -35,22 +21,12 @@ class Refusal(ValueError):
     """Input that we turn down. A script prints its message alone, where any other error shows its traceback."""
 
 
-def settings(config: Any) -> None:
-    for name, choices in CHOICES.items():
-        value = getattr(config, name)
-        if value not in choices:
-            raise Refusal(f"{name} must be {' or '.join(choices)}, not {value!r}")
-    for name, (least, most) in LIMITS.items():
-        value = getattr(config, name)
-        if not (least <= value <= most and math.isfinite(value)):
-            raise Refusal(f"{name} must be a number from {least} to {most:,}, not {value}")
-
-
 def columns(config: Any, S: int) -> None:
     """Random features across a `focus` have no term for each column, so they take a state of any width."""
     for name in ("focus", "context"):
-        if not all(0 <= column < S for column in getattr(config, name)):
-            raise Refusal(f"{name} is {getattr(config, name)}, but a state has columns 0 to {S - 1}")
+        named = getattr(config, name, ())
+        if not isinstance(named, tuple) or not all(isinstance(i, int) and 0 <= i < S for i in named):
+            raise Refusal(f"{name} is {named}, but must list some of a state's columns 0 to {S - 1}")
     if S > _WIDEST and (config.feature_kind == "slow" or not config.focus):
         raise Refusal(f"a state has {S:,} numbers, and at most {_WIDEST:,} are taken; keep fewer, or encode them")
 
@@ -62,12 +38,14 @@ def rows_that_fit(wanted: int, width: int) -> int:
 
 def as_states(states: Any, S: int) -> Tensor:
     """Return one state or a batch as (N, S)."""
+    if isinstance(states, dict):  # its keys need not be in the order of the data's columns
+        raise Refusal("a state is a row of numbers, not a dict; use domains.as_rows(env, agent.parts)")
     s = states.detach() if isinstance(states, Tensor) else torch.tensor(np.array(states))
     s = torch.atleast_1d(s.float())  # a discrete state may be a bare number
     if s.ndim > 2 or s.shape[-1] != S:
         raise Refusal(f"a state has {S} numbers, but these have shape {tuple(s.shape)}")
-    if not s.isfinite().all():
-        raise Refusal("a state holds NaN or infinity")
+    if not s.square().isfinite().all():
+        raise Refusal("a state holds NaN, infinity or a number too large to square")
     return torch.atleast_2d(s)
 
 
@@ -92,6 +70,24 @@ def as_task(rewards: Any, N: int, can_end: bool) -> Tensor:
     return r
 
 
+def within(s: Tensor, data: Tensor, what: str) -> None:
+    """Refuse states (N, S) if in some column nearly all lie well beyond the data's, as they do in other units."""
+    low, high = data.aminmax(dim=0)
+    margin = _MARGIN * (high - low)
+    outside = ((s < low - margin) | (s > high + margin)) & (low < high)
+    for i in (outside.float().mean(0) > 1 - _MARGIN).nonzero().flatten().tolist():
+        spans = f"{s[:, i].min():.3g} to {s[:, i].max():.3g}, and the data's from {low[i]:.3g} to {high[i]:.3g}"
+        raise Refusal(f"{what} outside the data: column {i} runs from {spans}")
+
+
+def as_goal(state: Any, columns: list[int], S: int) -> Tensor:
+    """Return a goal's values in `columns`. It may be a whole state, or those values alone."""
+    if not columns or not all(-S <= i < S and i == int(i) for i in columns):
+        raise Refusal(f"columns must list some of a state's columns 0 to {S - 1}, not {columns}")
+    whole = np.size(state) == S and len(columns) < S or np.size(state) != len(columns)
+    return as_states(state, S)[0, columns].cpu() if whole else as_states(state, len(columns))[0].cpu()
+
+
 def as_weights(w: Any, d: int) -> Tensor:
     w = torch.as_tensor(w.detach().cpu() if isinstance(w, Tensor) else np.array(w), dtype=torch.float64)
     if w.shape != (d,) or not w.isfinite().all():
@@ -99,10 +95,16 @@ def as_weights(w: Any, d: int) -> Tensor:
     return w
 
 
+def share_changed(a: Tensor, kept: Tensor, exactly: bool) -> float:
+    """Return the share of the actions (N, A) that are not `kept` as they were, or nearly."""
+    margin = 0 if exactly else _MARGIN * (a.amax(0) - a.amin(0))
+    return float(((kept - a).abs() > margin).any(1).float().mean())
+
+
 def action_range(actions: np.ndarray) -> np.ndarray:
     """Return the least and the most (2, A) of the actions (N, A), but for glitches, which would dwarf the rest."""
-    low = np.quantile(actions, _TAIL, axis=0, method="higher")
-    high = np.quantile(actions, 1 - _TAIL, axis=0, method="lower")
+    low = np.quantile(actions, RARE, axis=0, method="higher")
+    high = np.quantile(actions, 1 - RARE, axis=0, method="lower")
     beyond = np.maximum(low - actions, actions - high)
     glitched = (beyond > _GLITCH * (high - low)) & (high > low)
     if glitched.any():

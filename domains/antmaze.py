@@ -89,7 +89,8 @@ def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, se
 
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
-    rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal)} | rest
+    plain = PLAIN_SETTINGS | {"steps": 12_000 if maze == UMAZE else 20_000}
+    rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal), "plain_settings": plain} | rest
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 
@@ -99,6 +100,9 @@ SETTINGS: dict[Maze, dict[str, Any]] = {
     LARGE: {"steps": 20_000},
     RING: {},
 }
+# The paper leaves φ to the user. Its algorithm walks the ant only if the waves cross x and y, and no other column.
+PLAIN_SETTINGS: dict[str, Any] = {"focus": (0, 1), "features": 24, "gamma": 0.99, "ema": 0.95}
+PLAIN_SETTINGS |= {"width": 192, "backup_steps": 4, "particles": 32}  # what a few minutes can pay for
 RECORDING = {MEDIUM: (2000, 250), LARGE: (1500, 400), RING: (1600, 120)}  # episodes, steps
 SHA256 = {
     "umaze": "5ef15257771c50ef4d23c7de001750e96c8bb5d9b6a5e4a821dcfb3065fbd130",

@@ -39,6 +39,7 @@ class Task:
     reward: Reward | None  # None: the simulator's own
     scores: Scores = lambda states: {}  # "success" becomes results.json's success_rate, and so on
     settings: Mapping[str, Any] = field(default_factory=dict)  # changes to the cpu preset: only its steps
+    plain_settings: Mapping[str, Any] = field(default_factory=dict)  # to the plain one: its size, and φ's columns
     paper_settings: Mapping[str, Any] = field(default_factory=dict)  # and to the paper preset
     paper: str | None = None  # the paper's figure, measured on its own data
     stand_in: StandIn | None = None

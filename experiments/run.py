@@ -21,7 +21,7 @@ import numpy as np
 
 import domains
 import transitions
-from dispo import Config
+from dispo import PaperConfig
 from dispo_runs import console, run_folder, settings
 from dispo_system.checkpoints import atomic
 from dispo_system.checks import Refusal
@@ -39,13 +39,13 @@ def read(folder: Path) -> Results:
     return {(x["run"], x["trial"]): x for x in map(json.loads, lines)}
 
 
-def config(run: Run, seed: int) -> Config:
+def config(run: Run, seed: int) -> PaperConfig:
     return settings.config(run.preset, None if run.baseline else domains.task(run.env), run.settings | {"seed": seed})
 
 
 def stamp(run: Run, seed: int) -> str:
     """Hash a run's settings and its method's code, less comments, so that a change to either measures it again."""
-    patterns = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py", "dispo_system/agent.py"]
+    patterns = ["dispo.py", "features.py", "diffusion.py", "dispo_recipe/*.py", "dispo_system/summary.py"]
     paths = [path for x in (["experiments/baselines/*.py"] if run.baseline else patterns) for path in ROOT.glob(x)]
     code = [re.sub(r'(?s)""".*?"""', "", ast.unparse(ast.parse(path.read_bytes()))) for path in sorted(paths)]
     return run_folder.digest([asdict(config(run, seed)), code])

@@ -137,12 +137,29 @@ def plain() -> Table:
         rows[f"{env}, by distance"] = entry, env
     for task in hopper.TASKS:
         rows[task.name] = Entry(Run("hopper", "hopper-forward"), task.name, partial(play, task, 20)), "hopper"
-    for name, env in [("umaze", "antmaze-umaze"), ("medium", MEDIUM.name)]:
-        rows[env] = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, 50)), name
     return {
         row: {"PaperDiSPO": ours._replace(run=Run(f"plain-{name}", ours.run.env, preset="plain")), "DiSPO": ours}
         for row, (ours, name) in rows.items()
     }
+
+
+def paper() -> Table:
+    """The paper's algorithm on the ant, and the detail that decides it."""
+    umaze = Run("plain-umaze", "antmaze-umaze", preset="plain")
+    runs = {
+        "U-maze, our recording": umaze,
+        "the same, with waves across all columns": replace(
+            umaze, name="plain-umaze-unfocused", settings={"focus": ()}, seeds=(0,)
+        ),
+        "U-maze, twin": replace(umaze, name="plain-umaze-twin", twin=True),
+        "medium maze, twin": replace(TWIN, name="plain-medium-twin", preset="plain"),
+    }
+    table: Table = {}
+    for name, run in runs.items():
+        entry = Entry(run, "default", partial(play, run.env, 50))
+        table[name] = _also(entry, success=SUCCESS, training_seconds="train_seconds")
+        table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
+    return table
 
 
 def twins() -> Table:
@@ -317,6 +334,7 @@ TABLES: dict[str, Callable[[], Table]] = {
     "control": control,
     "mixtures": mixed,
     "detours": detours,
+    "paper": paper,
     "plain": plain,
     "antmaze": twins,
     "transfer": transfer,

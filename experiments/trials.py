@@ -4,7 +4,6 @@ import copy
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ def play(task: Any, episodes: int, model: Any, data: Transitions, seed: int, **p
     if isinstance(model, PaperDiSPO):
         model = copy.copy(model)  # it shares the weights, and the other trials keep their planner
         model.config = replace(model.config, **planning)
-        policy = partial(model.act, w=model.infer_task(model.states, task.reward(model.states.numpy())))
+        policy = model.follow(model.infer_task(model.states, task.reward(model.states.numpy())))
     else:
         policy = model.adapt(task.reward)
     figures = {"task_seconds": time.process_time() - start}
@@ -82,4 +81,4 @@ def values(task: Any, agent: PaperDiSPO, data: Transitions, seed: int) -> Figure
 
 def online(task: Any, episodes: int, agent: PaperDiSPO, data: Transitions, seed: int) -> Figures:
     w = evaluation.learn_online(agent, task, seed)
-    return evaluation.summary(task, evaluation.run(task, partial(agent.act, w=w), episodes, seed))
+    return evaluation.summary(task, evaluation.run(task, agent.follow(w), episodes, seed))

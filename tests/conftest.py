@@ -15,7 +15,7 @@ from dispo_runs import plots
 from domains import antmaze, registered
 
 ROOT = Path(__file__).parents[1]
-TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, components=4, backup_steps=2, landmarks=100)
+TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, backup_steps=2, landmarks=100)
 TINY_FLAGS = ["--steps", "20", "--set", "width=32", "batch=64", "refresh=5", "backup_steps=2", "particles=4"]
 TINY_FLAGS += ["landmarks=100"]
 QUICK_FLAGS = [*TINY_FLAGS, "feature_kind=fourier", "features=8"]  # slow features take a second to find

@@ -74,16 +74,11 @@ def test_a_behaviour_with_no_noise_is_hardly_pushed():
     assert np.abs(act(agent, w) - act(agent, w, push=0)).mean() < 0.05 * np.ptp(data.actions)
 
 
-def test_an_agent_that_was_trained_without_the_push_acts_only_without_it(data):
-    agent = trained(data, replace(QUICK, push=0))
-    w = towards(agent, (1, 0))
-    assert agent.act(STATES, w).shape == (40, 2)
-    agent.config = QUICK
-    with pytest.raises(Refusal, match="push=0"):
-        agent.act(STATES, w)
+def test_the_push_is_for_planning_and_so_changes_nothing_in_training(data):
+    torch.testing.assert_close(*(trained(data, replace(QUICK, push=x)).state_dict() for x in (0, 7)), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("planner", ["pruned", "shooting", "guided"])
+@pytest.mark.parametrize("planner", ["shooting", "guided"])
 @pytest.mark.parametrize("goal", [(0.5, 0.5), (-0.6, 0.1)])
 def test_one_model_goes_wherever_the_reward_says(agent, planner, goal):
     agent.config = replace(SMALL, planner=planner)
@@ -93,7 +88,7 @@ def test_one_model_goes_wherever_the_reward_says(agent, planner, goal):
     assert np.linalg.norm(s - goal, axis=1).mean() < 0.35
 
 
-@pytest.mark.parametrize("planner", ["pruned", "shooting", "guided"])
+@pytest.mark.parametrize("planner", ["shooting", "guided"])
 @pytest.mark.parametrize(("scale", "offset"), [(1000, 0), (0.001, 0), (1, 50)])
 def test_the_units_and_the_offset_of_a_reward_change_nothing(agent, planner, scale, offset):
     r = agent.states[:, 0].double()

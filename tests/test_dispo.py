@@ -11,7 +11,7 @@ import transitions
 from dispo import Config, DiSPO, PaperDiSPO
 from dispo_recipe.backups import draw_rows, follow_the_data, follows
 
-QUICK = replace(TINY, feature_kind="fourier", components=0, width=16, steps=4, refresh=2, bfloat16=False)
+QUICK = replace(TINY, feature_kind="fourier", width=16, steps=4, refresh=2, bfloat16=False)
 
 
 class OneHot(torch.nn.Module):
@@ -50,7 +50,7 @@ def test_a_row_is_followed_with_probability_lambda_and_never_past_its_episode():
 @pytest.mark.parametrize("lam", [0, 0.9, 1])
 def test_every_row_is_drawn_as_often_as_any_other(lam):
     s = np.arange(50.0)
-    rows = draw_rows(transitions.from_arrays(s, -s, s + 1), 50_001, lam, torch.device("cpu"))
+    rows = draw_rows(transitions.from_arrays(s, -s, s + 1), 50_001, lam)
     assert len(rows.s) == 50_001 and torch.equal(rows.a, -rows.s) and torch.equal(rows.s_next, rows.s + 1)
     np.testing.assert_allclose(rows.s[:, 0].long().bincount(), 1000, rtol=0.2)
 
@@ -59,11 +59,11 @@ def test_every_row_is_drawn_as_often_as_any_other(lam):
 @pytest.mark.parametrize("lam", [0, 0.5, 0.9, 1])
 def test_the_fixed_point_is_the_closed_form_for_every_backup_length(lam, ends):
     data, closed_form = chain(ends)
-    agent = DiSPO(data, replace(QUICK, gamma=0.7, lam=lam, short_gamma=0), OneHot())
+    agent = DiSPO(data, replace(QUICK, gamma=0.7, outcome_gamma=0.7, lam=lam, short_gamma=0), OneHot())
     table = torch.zeros(5, 5)
     agent.sample = lambda s, steps: table[s[:, 0].long(), None]  # a perfect model of the last round's targets
     for _ in range(50):
-        s, _, s_next, ended = draw_rows(data, 200, lam, table.device)
+        s, _, s_next, ended = draw_rows(data, 200, lam)
         psi = agent.backup(s, s_next, ended)
         table[s[:, 0].long()] = psi
     np.testing.assert_allclose(psi / 0.3, closed_form[s[:, 0].long()], atol=1e-4)
@@ -72,7 +72,9 @@ def test_the_fixed_point_is_the_closed_form_for_every_backup_length(lam, ends):
 @pytest.mark.slow
 def test_the_diffusion_model_reaches_that_fixed_point_by_one_step_backups():
     data, closed_form = chain(ends=False)
-    config = Config(gamma=0.7, short_gamma=0, width=64, batch=64, steps=900, lr=5e-3, push=0).one_step()
+    config = Config(
+        gamma=0.7, outcome_gamma=0.7, short_gamma=0, width=64, batch=64, steps=900, lr=5e-3, push=0
+    ).one_step()
     agent = DiSPO(data, config, OneHot())
     list(agent.train_steps(data))
     np.testing.assert_allclose(agent.outcomes(np.arange(5)[:, None], 50).mean(1), closed_form, atol=0.1)

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import transitions
+from dispo_recipe.landmarks import Landmarks
 from dispo_recipe.slow_features import SlowFeatures, controlled
-from features import FourierFeatures, NetworkFeatures, PoorFitWarning, WithEnds, fingerprints, is_among, regress
+from features import FourierFeatures, NetworkFeatures, PoorFitWarning, distinct, fingerprints, regress
 
 
 def test_a_linear_reward_is_recovered_exactly():
@@ -71,7 +72,7 @@ def test_a_sparse_reward_need_only_be_found_and_one_that_is_not_warns():
         regress(phi, torch.rand(2000) > 0.95)
 
 
-# Terminal states
+# Copies, and terminal states
 
 
 def test_only_exact_copies_share_a_fingerprint():
@@ -85,20 +86,32 @@ def test_only_exact_copies_share_a_fingerprint():
     assert fingerprints(torch.tensor([[0.0, 1]])) == fingerprints(torch.tensor([[-0.0, 1]]))
 
 
-@pytest.mark.parametrize("count", [0, 1, 40, 100])
-def test_known_states_are_told_from_the_others(count):
-    s = torch.randn(100, 2)
-    assert torch.equal(is_among(s, fingerprints(s[:count]).unique()), torch.arange(100) < count)
+def test_copies_of_a_state_are_gathered():
+    s = torch.randn(40, 2)[torch.randint(40, (500,))]
+    first, which = distinct(s)
+    assert torch.equal(s[first][which], s) and len(first) == len(s.unique(dim=0))
 
 
 def test_a_prize_for_ending_is_fitted_exactly_and_does_not_spread_to_the_states_nearby():
     s = torch.linspace(0, 1, 501)[:, None]
-    smooth = FourierFeatures(s, 0, 2)
-    phi = WithEnds(smooth, fingerprints(s[-20:]).unique())(s)
-    first, second = phi.chunk(2, 1)
-    assert torch.equal(first, smooth(s)) and torch.equal(second[-20:], first[-20:]) and not second[:-20].any()
-    r = 100 * (np.arange(501) > 480) - s[:, 0].numpy()
-    np.testing.assert_allclose(phi.numpy() @ regress(phi, r).w, r, atol=0.05)
+    ended = torch.arange(501) > 480
+    phi = FourierFeatures(s, 0, 2)(s).double()
+    landmarks = Landmarks(s[::5], ended[::5], s[::5], phi[::5])
+    landmark = landmarks.locate(s, ended)
+    r = 100 * ended - s[:, 0].double()
+    w = landmarks.fit(phi, landmark, r, 1e-8)
+    np.testing.assert_allclose(phi @ w[:6] + w[6 + landmark], r, atol=1e-3)
+
+
+@pytest.mark.parametrize(("step", "noise", "kept"), [(1, 0, 1), (0, 1, 0)])
+def test_a_landmark_is_paid_what_smooth_features_miss_but_not_the_noise_of_its_labels(step, noise, kept):
+    s = torch.rand(5000, 1)
+    centres = torch.arange(0.5, 100)[:, None] / 100
+    landmarks = Landmarks(centres, torch.zeros(100, dtype=torch.bool), centres, torch.ones(100, 1))
+    landmark = landmarks.locate(s, s[:, 0] < 0)
+    r = (step * (landmark == 7) + noise * torch.randn(5000)).double()
+    own = landmarks.fit(torch.ones(5000, 1).double(), landmark, r, 0)[1:]
+    assert float(own.max() - own.min()) == pytest.approx(kept, abs=0.1)
 
 
 # Slow features

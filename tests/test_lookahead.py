@@ -10,7 +10,8 @@ import torch
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_recipe.lookahead import Landmarks, Moves, Survey, long_outcomes, short_discount, spread_out
+from dispo_recipe.landmarks import spread_out
+from dispo_recipe.survey import Survey, short_discount
 
 BETA = 0.8
 
@@ -36,12 +37,27 @@ def chain(length, ends, slip=0.0):
     return ((1 - slip) * P + slip * P[::-1]) * ~terminal[:, None], terminal
 
 
+def surveyed(phi, terminal, psi):
+    phi = torch.tensor(phi).float()
+    survey = Survey(torch.arange(len(phi))[:, None], torch.tensor(terminal), phi, phi)
+    survey.take(torch.tensor(psi).float(), BETA)
+    return survey
+
+
+def long_outcomes(survey, w, gamma):
+    return survey.long_outcomes(torch.eye(len(survey.states)).double(), torch.tensor(w), gamma).numpy()
+
+
+def values(survey, w, gamma):
+    return survey.solve(torch.tensor(w), gamma).V.numpy()
+
+
 def exact_survey(P, terminal):
     """Offer the outcome of every policy, and say exactly where it leads. The features are one-hot."""
     N = len(terminal)
     psi = np.stack([visits(P[policy, range(N)], BETA) for policy in product(range(len(P)), repeat=N)], 1)
-    survey = Survey(torch.eye(N), torch.tensor(terminal), torch.tensor(psi).float(), BETA)
-    survey.moves = Moves(psi, np.broadcast_to(np.arange(N), psi.shape), psi)
+    survey = surveyed(np.eye(N), terminal, psi)
+    survey.psi, survey.P = torch.tensor(psi), torch.tensor(psi).flatten(0, 1).to_sparse()
     return survey
 
 
@@ -62,15 +78,15 @@ def test_short_moves_add_up_to_the_best_value_at_a_long_discount(name, ends, gam
     survey, w = exact_survey(P, terminal), np.array(REWARDS[name], float)
     exact = best_values(P, w, gamma)
     tolerance = 0.02 * np.abs(w).max()
-    np.testing.assert_allclose(survey.values(w, gamma)[0], exact, atol=tolerance)
-    np.testing.assert_allclose(long_outcomes(survey, tuple(w), gamma) @ w, exact, atol=tolerance / 20)
+    np.testing.assert_allclose(values(survey, w, gamma), exact, atol=tolerance)
+    np.testing.assert_allclose(long_outcomes(survey, w, gamma) @ w, exact, atol=tolerance / 20)
 
 
 @pytest.mark.parametrize("gamma", [BETA, 0.95, 0.9999])
 @pytest.mark.parametrize("ends", [False, True])
 def test_one_policys_short_outcomes_give_its_long_ones_exactly(ends, gamma):
     P, terminal = chain(6, ends, slip=0.3)
-    found = long_outcomes(exact_survey(P[1:], terminal), (1.0,) * 6, gamma)
+    found = long_outcomes(exact_survey(P[1:], terminal), np.ones(6), gamma)
     np.testing.assert_allclose(found, visits(P[1], gamma), atol=1e-8)
 
 
@@ -83,10 +99,8 @@ X = np.linspace(0, 1, 200)
 def corridor(ends):
     """Return a survey, the steps, and φ. From each cell, one outcome walks left and one right."""
     P, terminal = chain(len(X), ends)
-    smooth = np.cos(np.pi * X[:, None] * np.arange(6))
-    phi = np.c_[smooth, terminal] if ends else smooth
-    psi = np.stack([visits(steps, BETA) @ smooth for steps in P], 1)
-    return Survey(torch.tensor(phi).float(), torch.tensor(terminal), torch.tensor(psi).float(), BETA), P, phi
+    phi = np.cos(np.pi * X[:, None] * np.arange(6))
+    return surveyed(phi, terminal, np.stack([visits(steps, BETA) @ phi for steps in P], 1)), P, phi
 
 
 class Table(torch.nn.Module):
@@ -102,6 +116,7 @@ class Table(torch.nn.Module):
 def perfect_agent(ends):
     """Its outcome model is exact, and offers the walk to the left and the walk to the right in turn."""
     _, P, phi = corridor(ends)
+    phi = np.c_[phi, X == 1] if ends else phi
     side, cell, following = P.nonzero()
     data = transitions.from_arrays(cell, side, following, terminals=(following == len(X) - 1) & ends)
     config = Config(outcome_gamma=BETA, feature_kind="fourier", short_gamma=0, planner="shooting", landmarks=400)
@@ -123,9 +138,9 @@ TWO_HILLS = np.array([0, -0.5, 1, 0, 0, 0])  # 0.5 at the left end, 1.5 at the r
 @pytest.mark.parametrize("gamma", [0.9, 0.98, 0.998])
 def test_values_in_a_corridor_are_near_the_best_and_the_long_outcomes_give_them(gamma):
     survey, P, phi = corridor(ends=False)
-    V, _ = survey.values(TWO_HILLS, gamma)
+    V = values(survey, TWO_HILLS, gamma)
     np.testing.assert_allclose(V, best_values(P, phi @ TWO_HILLS, gamma), atol=0.1)
-    np.testing.assert_allclose(long_outcomes(survey, tuple(TWO_HILLS), gamma) @ TWO_HILLS, V, atol=0.02)
+    np.testing.assert_allclose(long_outcomes(survey, TWO_HILLS, gamma) @ TWO_HILLS, V, atol=0.02)
 
 
 @pytest.mark.parametrize(("gamma", "crosses"), [(0.9, False), (0.998, True)])
@@ -138,29 +153,32 @@ def test_only_a_long_discount_crosses_the_valley_whatever_the_rewards_units(gamm
 @pytest.mark.parametrize(("living", "prize", "leaves"), [(0, 1, True), (-1, 0, True), (1, 0, False), (1, 1000, True)])
 def test_an_exit_is_taken_only_if_it_pays_more_than_living_on(living, prize, leaves):
     survey, P, phi = corridor(ends=True)
-    w = np.array([living, 0, 0, 0, 0, 0, prize], float)
-    exact = best_values(P, phi @ w, 0.99)
-    V, Q = survey.values(w, 0.99)
+    w = np.r_[living, np.zeros(5 + 199), prize]  # the last landmark's own reward
+    exact = best_values(P, phi @ w[:6] + w[6:], 0.99)
+    V = values(survey, w, 0.99)
     apart = X < 0.95  # the table cannot tell the last few cells from the exit
     np.testing.assert_allclose(V[apart], exact[apart], atol=0.05 * np.abs(exact).max())
-    np.testing.assert_allclose(long_outcomes(survey, tuple(w), 0.99) @ w, V, atol=0.02 * np.abs(exact).max())
-    assert (Q.argmax(1)[185:-1] == leaves).all() and (goes_right(True, w, 0.99)[185:-1] == leaves).all()
+    np.testing.assert_allclose(long_outcomes(survey, w, 0.99) @ w, V, atol=0.02 * np.abs(exact).max())
+    assert (survey.solve(torch.tensor(w), 0.99).best[185:-1] == leaves).all()
+    assert (goes_right(True, np.r_[w[:6], prize], 0.99)[185:-1] == leaves).all()
 
 
 def test_a_move_is_shared_out_among_the_landmarks_less_what_a_termination_takes():
     survey, P, _ = corridor(ends=True)
     lived = np.stack([visits(steps, BETA).sum(1) for steps in P], 1)
-    np.testing.assert_allclose(survey.moves.mean(np.ones(len(X))), lived, atol=1e-5)
+    shares = survey.P.to_dense().view(len(X), 2, -1)
+    np.testing.assert_allclose(shares.sum(-1), lived, atol=1e-5)
     at_the_exit = np.stack([visits(steps, BETA)[:, -1] for steps in P], 1)
-    np.testing.assert_allclose(survey.moves.psi[..., -1], at_the_exit, atol=1e-5)
+    np.testing.assert_allclose(shares[..., -1], at_the_exit, atol=1e-5)
 
 
 def test_landmarks_fill_the_way_between_two_places_where_the_data_rests():
-    x = torch.cat([torch.zeros(490), torch.ones(490), torch.linspace(0.05, 0.95, 20)])[torch.randperm(1000), None]
+    rests = torch.cat([torch.zeros(490), torch.ones(490)]) + 1e-3 * torch.rand(980)
+    x = torch.cat([rests, torch.linspace(0.05, 0.95, 20)])[torch.randperm(1000), None]
     chosen = spread_out(x, 50)
-    assert len(chosen.unique()) == 50 and len(x[chosen].unique()) == 22
-    assert ((x[chosen] == 0) | (x[chosen] == 1)).sum() >= 20  # and they still follow the data
-    assert sorted(spread_out(x[:7], 50).tolist()) == list(range(7))
+    between = (x[chosen] > 0.01) & (x[chosen] < 0.99)
+    assert len(chosen.unique()) == 50 and between.sum() == 20  # the other thirty follow the data
+    assert sorted(spread_out(x[:7].repeat(3, 1), 50).tolist()) == list(range(7))
 
 
 def test_a_move_covers_the_same_ground_however_finely_time_was_recorded():
@@ -168,15 +186,3 @@ def test_a_move_covers_the_same_ground_however_finely_time_was_recorded():
     steps = [1 / (1 - short_discount(landmarks, x, x + stride)) for stride in (0.001, 0.0001, 1, 0)]
     assert steps[1] == pytest.approx(10 * steps[0], rel=0.02) and steps[0] > 20
     assert steps[2:] == pytest.approx([5, 5])
-
-
-def test_the_way_back_is_zero_within_the_data_and_leads_to_its_edge_from_outside():
-    band = torch.rand(5000, 2, generator=torch.Generator().manual_seed(0)) * torch.tensor([10, 1])
-    landmarks = Landmarks(band, band, 500)
-    assert landmarks.way_back(band, band).abs().max() < 1e-3
-    outside = torch.tensor([[5.0, 3.0], [-2.0, 0.5]])
-    arrived = outside + landmarks.way_back(outside, outside)
-    assert 1 <= arrived[0, 1] < 1.2 and -0.2 < arrived[1, 0] <= 0
-    assert abs(arrived[0, 0] - 5) < 1 and 0 < arrived[1, 1] < 1
-    lone = Landmarks(band[:1], band[:1], 500)
-    assert not lone.way_back(band[:1], band[:1]).any()

@@ -17,7 +17,8 @@ import torch
 
 import transitions
 from dispo import Config, DiSPO
-from dispo_system.checkpoints import CHECKPOINT, FORMAT
+from dispo_system.checkpoints import CHECKPOINT
+from dispo_system.migration import FORMAT
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"

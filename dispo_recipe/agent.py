@@ -1,0 +1,412 @@
+"""The default agent: the paper's, with a few overrides for each departure. docs/method.md says why each is there.
+
+Axes: B states, S numbers in a state, A in an action, H steps in a chunk, d smooth features, N landmarks,
+K numbers in an outcome (see blocks.py).
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import diffusion
+import features
+from dispo import PaperDiSPO, Record, random_features
+from dispo_recipe import advantage, backups, chunks, counting, survey
+from dispo_recipe.advantage import Advantage
+from dispo_recipe.blocks import OutcomeSpace
+from dispo_recipe.config import Config
+from dispo_recipe.landmarks import nearest, spread_out
+from dispo_recipe.slow_features import ROWS, SlowFeatures
+from dispo_system import checks
+from dispo_system.checkpoints import Checkpoint
+from dispo_system.checks import Refusal
+from features import FARTHEST, FourierFeatures, RewardFit, distinct, fingerprints
+
+if TYPE_CHECKING:
+    from transitions import Transitions
+
+__all__ = ["Config", "DiSPO"]
+_STEPS_OF_THE_NETS = ("backup", "condition", "cue", "losses", "update", "objective", "choose", "policy")
+_PLACE_BLUR = 0.15  # noise on the outcome model's view, in standard deviations: it hides which path passed there
+_OUTCOME_BLUR = 0.05  # noise on the readout's outcome: about the error of a sampled one
+_NEARBY = 50  # of the 10,000 states that an agent keeps, these many are near a state
+
+
+class Route(NamedTuple):
+    states: np.ndarray  # (T, S), in the data's own columns
+    steps: np.ndarray  # (T,): when it expects to be at each
+
+
+class DiSPO(PaperDiSPO):
+    """It learns the outcome model and the readout, or, where the world is small enough, it counts."""
+
+    defaults = Config()
+    space: OutcomeSpace
+    landmarks: Tensor  # (N,): rows of `states`
+    terminal: Tensor  # (N,)
+    usual: Tensor  # see chunks.py
+    stride: Tensor  # this and the next three are described in counting.py
+    counts: Tensor
+    moves: Tensor
+    digest: Tensor
+
+    def build(self, data: Any, phi: nn.Module | None) -> None:
+        c = self.config
+        s = self.states
+        self.own_features = phi is not None
+        self.slow = SlowFeatures(s, c.features) if c.feature_kind == "slow" else None
+        self.smooth = (self.slow or random_features(s, c)) if phi is None else phi
+        self.place: nn.Module = self.z
+        if c.plan_on_focus and self.slow is None:
+            self.place = FourierFeatures(s, 32, 0, c.length_scale, c.focus)
+        stored = data.weights if isinstance(data, Checkpoint) else {}
+        d = self.smooth(s[:1]).shape[1]
+        long = stored["space.basis"].shape[1] if stored else d
+        self.space = OutcomeSpace(d, long, list(c.focus or range(s.shape[1])), c)
+        self.keep(
+            {name: stored[name] for name in ("landmarks", "terminal", "usual", *counting.NAMES) if name in stored}
+        )
+        if not stored:
+            self.measure(data)
+        self.advantage = None
+        if self.counts_moves:
+            return
+        self.build_nets(self.usual.shape[1])
+        if not stored or "advantage.leeway" in stored:
+            self.advantage = Advantage(s, self.smooth(s), self.action_size)
+
+    def measure(self, data: "Transitions") -> None:
+        """Fit to the data what training leaves fixed."""
+        c = self.config
+        if self.slow is not None:
+            self.slow.find(data, c.focus, c.length_scale)
+            self.space.weight[:] = self.slow.step_weights()[self.space.focus]
+        overridden = any(getattr(type(self), name) is not getattr(DiSPO, name) for name in _STEPS_OF_THE_NETS)
+        if not c.outcome_gamma and not overridden:
+            self.keep(counting.count(self, data))
+        if self.counts_moves:
+            self.space.gamma[:] = min(1 - 1 / survey.FEWEST_STEPS, c.gamma)  # for `outcomes` alone
+            return
+
+        if not data.has_trajectories:
+            self._config = c.one_step()
+        s, a, s_next, _ = backups.draw_rows(data, checks.rows_that_fit(ROWS, self.space.dim), 0, chunks.LONGEST)
+        a = self.encode(a.view(len(s), chunks.LONGEST, -1))
+        steps = chunks.LONGEST if data.has_trajectories and not data.discrete else 1
+        self.keep({"usual": chunks.usual_chunk(self.z(s), a[:, :steps])})
+        suited = survey.short_discount(self._where(self.states[: c.landmarks]), self._where(s), self._where(s_next))
+        self.space.gamma[: self.space.long] = min(c.outcome_gamma or suited, c.gamma)
+        rows = backups.draw_rows(data, checks.rows_that_fit(2 * ROWS, self.space.dim), float(self.space.gamma.max()))
+        self.space.calibrate(self.smooth, rows, bool(self.can_end))
+        self.table  # noqa: B018  (it chooses the landmarks, which a checkpoint must hold)
+
+    @property
+    def counts_moves(self) -> bool:
+        return hasattr(self, "counts")
+
+    @property
+    def beta(self) -> float:
+        """The discount at which its outcomes are summed."""
+        return float(self.space.gamma[0])
+
+    def describe(self) -> str:
+        looks = (
+            f"It looks about {1 / (1 - self.config.gamma):.0f} steps ahead, over {len(self.table.states):,} landmarks"
+        )
+        if self.counts_moves:
+            return f"{looks}. A move of one step shows among them, so it counts the data's moves, and trains no net"
+        lines = [f"{looks}, in moves of about {1 / (1 - self.beta):.0f} steps, which it draws from the outcome model"]
+        if (H := self.usual.shape[1] // self.action_size) > 1:
+            lines.append(f"The data's actions are smooth, so it commits to {H} at a time")
+        if self.slow is not None:
+            slow = self.slow.shown.nonzero().flatten().tolist()
+            idle = (~self.slow.controlled).nonzero().flatten().tolist()
+            lines.append(f"Columns that it plans over: {slow}; that no action moves: {idle or 'none'}")
+        return "\n".join(lines)
+
+    # Landmarks, and a reward for each
+
+    def _where(self, s: Tensor) -> Tensor:
+        """Return the numbers by which landmarks are spaced."""
+        if self.counts_moves:
+            return s.cpu().double() / self.stride.cpu()
+        return (self.slow.modes(s) if self.slow is not None and self.config.features else self.smooth(s)).cpu()
+
+    @cached_property
+    def table(self) -> Any:
+        if not hasattr(self, "landmarks"):
+            ends = torch.isin(fingerprints(self.states), self.ends.cpu())
+            count = checks.rows_that_fit(self.config.landmarks, survey.MOVES * self.space.dim)
+            live = (~ends).nonzero()[spread_out(self._where(self.states)[~ends], count), 0]
+            rows = torch.cat([live, ends.nonzero()[distinct(self.states[ends])[0], 0]])
+            self.keep({"landmarks": rows.to(self.states.device), "terminal": ends[rows].to(self.states.device)})
+        s = self.states[self.landmarks]
+        landmarks = (s.cpu(), self.terminal.cpu(), self._where(s), self.smooth(s).cpu())
+        if not self.counts_moves:
+            return survey.Survey(*landmarks)
+        table = counting.Counts(*landmarks)
+        table.take(self.counts.cpu(), self.moves.cpu())
+        return table
+
+    def _ended(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Mark the terminal states (B,), and the others that may be. A new state goes by the nearest kept ones."""
+        ended = torch.isin(fingerprints(s), self.ends.cpu())
+        doubtful = torch.zeros_like(ended)
+        if len(self.ends):
+            prints = fingerprints(self.states)
+            new = ~ended & ~torch.isin(fingerprints(s), prints)
+            ends = torch.isin(prints, self.ends.cpu())
+            near = ends[nearest(self.z(s).cpu()[new], self.z(self.states).cpu(), _NEARBY)]
+            doubtful[new] = near.any(1)
+            if not ended.any():  # else the states come from the data, which says where it terminates
+                ended[new] = near[:, 0]
+        return ended, doubtful & ~ended
+
+    def phi(self, s: Tensor) -> Tensor:
+        """Return the smooth features and a 1 for the nearest landmark, (B, d + N). Your own features stand alone."""
+        if self.own_features:
+            return self.smooth(s)
+        landmark = self.table.locate(self._where(s), self._ended(s)[0])
+        own = torch.zeros(len(s), len(self.landmarks)).scatter(1, landmark[:, None], 1)
+        return torch.cat([self.smooth(s), own.to(s)], 1)
+
+    def as_weights(self, w: Any) -> Tensor:
+        return checks.as_weights(w, self.space.features + len(self.table.states) * (not self.own_features))
+
+    def fit_reward(self, states: Any, rewards: Any, ridge: Any = None) -> RewardFit:
+        if self.own_features:
+            return super().fit_reward(states, rewards, ridge)
+        s, r = self.as_labels(states, rewards)
+        ended, doubtful = self._ended(s)
+        sure = ~doubtful | doubtful.all()  # one terminal prize among the others would pay to hover there for ever
+        s, r = s[sure], r[sure]
+        phi = self.smooth(s).cpu().double()
+        landmark = self.table.locate(self._where(s), ended[sure])
+        if ridge is None:  # slow features bring a ridge of their own
+            suited = features.suited_ridge(phi) if self.slow is None else features.RIDGE + self.slow.ridge.cpu()
+            ridge = self.config.ridge or suited
+
+        def guess(rows: Tensor) -> Tensor:
+            w = self.table.fit(phi[rows], landmark[rows], r[rows], ridge)
+            return phi @ w[: phi.shape[1]] + w[phi.shape[1] + landmark]
+
+        guessed = features.held_out(guess, s, self.share_labelled(s))
+        cause = "" if self.counts_moves or self.slow is None else self.slow.left_out(s, r, guessed)
+        return RewardFit(self.table.fit(phi, landmark, r, ridge).numpy(), features.judge(guessed, r, s, cause))
+
+    def infer_task(self, states: Any, rewards: Any) -> np.ndarray:
+        w = super().infer_task(states, rewards)
+        if self.step:
+            self.survey().solve(self.as_weights(w), self.gamma)  # now, so that the first action need not wait for it
+        return w
+
+    def infer_goal(self, state: Any, columns: Any = None) -> np.ndarray:
+        """Return the w for reaching a state and staying there. With `columns`, only those count, and need be given."""
+        S = self.states.shape[1]
+        named = list(range(S) if columns is None else np.ravel(columns))
+        goal = self.states.mean(0).cpu()
+        goal[named] = checks.as_goal(state, named, S)
+        checks.within(goal[None], self.states.cpu(), "the goal lies")
+        slow = self.slow.weight.cpu() if self.slow and columns is None and not self.counts_moves else 1
+        gap = (slow * (self.states.cpu() - goal) / self.z.std.cpu())[:, named].double().square().sum(1)
+        gap -= gap.min()
+        width = gap.kthvalue(_NEARBY).values * ~self.recurs.cpu()[gap.argmin()]  # a state that recurs is met exactly
+        ended = self._ended(self.states)[0]
+        return self.infer_task(self.states, (-gap / (width + 1e-12)).exp() * (ended | ~ended[gap.argmin()]))
+
+    # The motion. An outcome's features hardly say which way to step, so a second block, of the coming steps, does.
+
+    def cue(self, s: Tensor, psi: Tensor) -> Tensor:
+        """The readout sees the whole state, and of the outcome only its motion."""
+        z = self.z(s).clamp(-FARTHEST, FARTHEST)
+        if not self.space.focus:
+            return torch.cat([z, self._scaled(s, psi)], -1)
+        return torch.cat([z, ((psi - self.space.mean) / self.space.scale)[:, self.space.long :]], -1)
+
+    def _origin(self, s: Tensor) -> Tensor:
+        return self.space.origin(self.smooth(s))
+
+    # Longer backups. One step at a time, an outcome forgets where the behaviour was heading, and narrows each round.
+
+    def backup(self, s: Tensor, s_next: Tensor, ended: Tensor) -> Tensor:
+        """Return targets (B, K). Where a row leads to the next, ψ' is with probability λ that row's own target."""
+        follow = backups.follows(s, s_next, ended, self.config.lam)
+        drawn = ~follow & ~ended
+        last = s_next[ended]
+        psi_next = s.new_zeros(len(s), self.space.dim)
+        psi_next[drawn] = self.sample(s_next[drawn], self.config.backup_steps)[:, 0]
+        psi_next[ended] = self.space.term(self.smooth(last), last, last)
+        return backups.follow_the_data(self.space.term(self.smooth(s), s, s_next), self.space.gamma, psi_next, follow)
+
+    def train_steps(self, data: "Transitions") -> Iterator[Record]:
+        """A round of targets serves `refresh` updates, so that a batch mixes many trajectories."""
+        self.check_can_train(data)
+        c = self.config
+        if self.counts_moves:
+            if int(data.digest, 16) != self.digest:
+                raise Refusal("this agent has counted the moves of other data; make a new agent from both")
+            self.step = c.steps
+            yield Record(self.step, 0.0, 0.0)
+        while self.step < c.steps:
+            updates = min(c.refresh, c.steps - self.step)
+            H = self.usual.shape[1] // self.action_size
+            with self.own_randomness(0), torch.no_grad():
+                s, a, s_next, ended = backups.draw_rows(data, updates * c.batch, c.lam, H, self.states.device)
+                psi = self.backup(s, s_next, ended)
+                batches = torch.randperm(len(s), device=s.device).split(c.batch)
+                self._measure_leeway(*(x[torch.cat(batches[:4])] for x in (s, a, psi)))
+            advantage_steps = self._advantage_steps(data)
+            for rows in batches:
+                with self.own_randomness(1):
+                    next(advantage_steps, None)
+                    record = self.update(s[rows], a[rows], psi[rows])
+                yield record
+        self.survey()  # it needs no reward, so the first task need not wait for it
+
+    # A slow, noisy view. Shown a whole gait, the outcome model expects only to go where it is already going.
+    # And exact inputs name the one trajectory that they came from, which the nets then learn by heart.
+
+    def condition(self, s: Tensor, blur: float = 0) -> Tensor:
+        c = self.config
+        place = self.slow.place(s, blur) if self.slow is not None and c.plan_on_focus else self.place(s)
+        return torch.cat([place, self.z(s)[:, list(c.context)]], -1)
+
+    def losses(self, s: Tensor, a: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
+        """Here `a` is a chunk, (B, H A)."""
+        condition = self.condition(s, _PLACE_BLUR)
+        blur = 0 if self.slow is None else _OUTCOME_BLUR * self.space.scale * torch.randn_like(psi)
+        cue = self.cue(s, psi + blur)
+        x = self._scaled(s, psi)
+        unusual = self._encode_chunk(a) - self._usual(s)
+        with self._precision():
+            outcome_loss = self.live_outcome.loss(x, condition)
+            return outcome_loss, self.live_readout.loss(unusual, cue, self.config.action_steps == 1)
+
+    # Looking ahead. One outcome is a short move, and value iteration finds what it is worth in the long run.
+
+    @property
+    def gamma(self) -> float:
+        if not self.counts_moves and np.float32(self.config.gamma) < self.beta:  # β is stored in single precision
+            raise Refusal(f"this agent's outcomes look ahead at {self.beta:.6g}, so gamma cannot be less")
+        return self.config.gamma
+
+    def survey(self) -> Any:
+        """Return the table with its moves. Fewer DDIM steps than a backup's would leave out the fastest ones."""
+        table = self.table
+        if not self.counts_moves and table.step != self.step:
+            with self.own_randomness():
+                psi = self.sample(self.states[self.landmarks], self.config.backup_steps, survey.MOVES)
+            table.take(self.space.expand(psi).cpu(), self.beta)
+            table.step = self.step
+        return table
+
+    def objective(self, s: Tensor, w: Any) -> Tensor:
+        """Return weights u (B, d) for which u·ψ ranks the outcomes of s by their whole worth, now and later."""
+        w = self.as_weights(w)
+        if np.float32(self.gamma) == self.beta and not len(self.ends):  # an outcome is then the whole future
+            return w[: self.space.features].expand(len(s), -1)
+        return self.survey().solve(w, self.gamma).u[self.table.region(self.smooth(s).cpu())[:, 0]]
+
+    def choose(self, s: Tensor, w: Any) -> Tensor:
+        return super().choose(s, self.objective(s, w))
+
+    def _start(self, s: Tensor) -> Tensor:
+        return self.table.locate(self._where(s), torch.isin(fingerprints(s), self.ends.cpu()))
+
+    def plan(self, states: Any, w: Any) -> np.ndarray:
+        """Return the chosen outcome and the best ones after it, summed at the discount γ."""
+        self.check_trained()
+        w = self.as_weights(w)
+        table = self.survey()
+        if self.counts_moves:
+            start = F.one_hot(self._start(self.as_states(states)), len(table.states)).double()
+            return table.long_outcomes(start, w, self.gamma).numpy() / (1 - self.gamma)
+        psi = self.space.expand(self.for_each(self.choose, states, w)).cpu()
+        to = table.shares(psi).to_dense()
+        k = table.k(self.gamma)
+        first = torch.cat([psi, to], 1)[:, : len(w)]
+        return ((1 - k) * first + k * table.long_outcomes(to, w, self.gamma)).numpy() / (1 - self.gamma)
+
+    def value(self, states: Any, w: Any) -> np.ndarray:
+        """Return the table's value (B,) at the nearest landmark: a discounted return, as `plan(states, w) @ w` is."""
+        self.check_trained()
+        V = self.survey().solve(self.as_weights(w), self.gamma).V
+        return V[self._start(self.as_states(states))].numpy() / (1 - self.gamma)
+
+    def imagine(self, state: Any, w: Any) -> Route:
+        """Return the route that it expects from one state."""
+        self.check_trained()
+        s = self.as_states(state)[:1]
+        landmarks, steps = self.survey().route(int(self._start(s)), self.as_weights(w), self.gamma)
+        return Route(torch.cat([s.cpu(), self.table.states[landmarks[1:]]]).numpy(), steps.round().long().numpy())
+
+    def outcomes(self, states: Any, n: int) -> np.ndarray:
+        """Draw n outcomes of the behaviour for each state, (B, n, d + N), summed at the discount β."""
+        s = self.as_states(states)
+        if self.counts_moves:
+            visits = self.table.wander(self._start(s).repeat_interleave(n), self.beta)
+            psi = visits @ self.table.phi
+        else:
+            move = self.space.expand(self.sample(s, self.config.backup_steps, n)).flatten(0, 1).cpu()
+            psi = move / (1 - self.beta)
+            visits = self.survey().shares(move).to_dense().float() / (1 - self.beta)
+        return (psi if self.own_features else torch.cat([psi, visits], 1)).view(len(s), n, -1).numpy()
+
+    # Chunks, and the push. On random actions the best outcome says little about the first, so the readout is timid.
+
+    def _encode_chunk(self, a: Tensor) -> Tensor:
+        return self.encode(a.view(len(a), -1, self.action_range.shape[1])).flatten(1)
+
+    def _usual(self, s: Tensor) -> Tensor:
+        return self.usual[0] + self.z(s).clamp(-FARTHEST, FARTHEST) @ self.usual[1:]
+
+    def _read_out(self, s: Tensor, psi: Tensor) -> Tensor:
+        cue = self.cue(s, psi)
+        with self._precision():
+            unusual = self.readout.sample(cue, self.config.action_steps)
+        return (self._usual(s) + unusual).clamp(-1, 1)
+
+    def _measure_leeway(self, s: Tensor, a: Tensor, psi: Tensor) -> None:
+        if self.advantage is not None:
+            A = self.action_size
+            self.advantage.measure(self._encode_chunk(a)[:, :A], self._read_out(s, psi)[:, :A], self.beta)
+
+    def _advantage_steps(self, data: "Transitions") -> Iterator[None]:
+        """Take one gradient step on A(s, a) at each `next`."""
+        c = self.config
+        while self.advantage is not None:
+            count = advantage.REFRESH * advantage.BATCH
+            s, a, s_next, ended = backups.draw_rows(data, count, advantage.LAMBDA, 1, self.states.device)
+            follow = backups.follows(s, s_next, ended, advantage.LAMBDA)
+            for loss in self.advantage.losses(self.smooth(s), self.encode(a), self.smooth(s_next), ended, follow):
+                diffusion.descend(loss, self.optimizer, advantage.HASTE * c.lr, self.step, c.steps)
+                yield
+
+    def policy(self, s: Tensor, w: Any) -> Tensor:
+        """Return a chunk (B, H A), moved along the advantage's gradient g as far as the data's own noise allows."""
+        if self.counts_moves:
+            return self.encode(self.table.action(self._where(s), w, self.gamma).to(s))
+        a = self._read_out(s, self.choose(s, w))
+        if not self.config.push:
+            return a
+        if self.advantage is None:
+            raise Refusal("this stored agent was trained without the push, so it acts only with push=0")
+        seen = self.smooth(s.clamp(*self.advantage.known))  # beyond the data, act as at its edge
+        g = self.advantage.direction(seen, self.objective(s, w))
+        return a + (self.config.push * self.advantage.leeway * g).repeat(1, a.shape[1] // self.action_size)
+
+    def follow(self, w: Any) -> Callable[[Any], np.ndarray]:
+        """Return a policy for one episode or one fixed batch, which may commit to several steps."""
+        if self.counts_moves or self.usual.shape[1] == self.action_size:
+            return super().follow(w)
+
+        def chunk(states: Any) -> tuple[np.ndarray, ...]:
+            x = self.for_each(self.policy, states, w)
+            return tuple(self.as_actions(step, states) for step in x.split(self.action_size, 1))
+
+        return chunks.Committed(chunk)

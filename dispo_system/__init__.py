@@ -1,0 +1,1 @@
+"""What any agent needs beside its method: settings, checks of input, saving and loading."""
