@@ -93,13 +93,12 @@ class PaperDiSPO(Agent):
         self.phi = random_features(self.states, self.config) if phi is None else phi  # φ(s)
         self.space: Any = OutcomeScale(self.phi(self.states[:1]).shape[1])
         self.space.measure(self._origin(self.states), bool(self.can_end))
-        self.build_nets(self.action_size)
+        self.build_nets(self.condition(self.states[:1]).shape[1], self.action_size)
 
-    def build_nets(self, A: int) -> None:
-        s = self.states[:1]
-        psi = torch.zeros(1, self.space.dim)
-        self.outcome = make_model(self.space.dim, self.condition(s).shape[1], self.config)  # p(ψ | s)
-        self.readout = make_model(A, self.cue(s, psi).shape[1], self.config)  # π(a | s, ψ)
+    def build_nets(self, condition_size: int, action_size: int) -> None:
+        cue = self.cue(self.states[:1], torch.zeros(1, self.space.dim))
+        self.outcome = make_model(self.space.dim, condition_size, self.config)  # p(ψ | s)
+        self.readout = make_model(action_size, cue.shape[1], self.config)  # π(a | s, ψ)
         # These copies take the gradient steps. The two above are their moving averages, which give steady targets.
         self.live_outcome = copy.deepcopy(self.outcome)
         self.live_readout = copy.deepcopy(self.readout)
@@ -134,7 +133,9 @@ class PaperDiSPO(Agent):
 
     def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
         """Draw n outcomes from p(· | s) for each state, (B, S) -> (B, n, d)."""
-        condition = self.condition(s)
+        return self._denoise(s, self.condition(s), steps, n, guide)
+
+    def _denoise(self, s: Tensor, condition: Tensor, steps: int, n: int, guide: Tensor | None) -> Tensor:
         with self._precision():
             x = self.outcome.sample(condition, steps, n=n, guide=guide, bounds=self.space.bounds, trust=_MOST_SHIFT)
         return x.view(len(s), n, self.space.dim) * self.space.scale + self._origin(s)[:, None]

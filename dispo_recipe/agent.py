@@ -76,7 +76,7 @@ class DiSPO(PaperDiSPO):
         self.advantage = None
         if self.counts_moves:
             return
-        self.build_nets(self.usual.shape[1])
+        self.build_nets(self.condition(s[:1], 0).shape[1], self.usual.shape[1])
         if not stored or "advantage.leeway" in stored:
             self.advantage = Advantage(s, self.smooth(s), self.action_size)
 
@@ -275,6 +275,10 @@ class DiSPO(PaperDiSPO):
         c = self.config
         place = self.slow.place(s, blur) if self.slow is not None and c.plan_on_focus else self.place(s)
         return torch.cat([place, self.z(s)[:, list(c.context)]], -1)
+
+    def sample(self, s: Tensor, steps: int, n: int = 1, guide: Tensor | None = None) -> Tensor:
+        """Draw n outcomes for each state, (B, n, K). Only training blurs the view."""
+        return self._denoise(s, self.condition(s, 0), steps, n, guide)
 
     def losses(self, s: Tensor, a: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         """Here `a` is a chunk, (B, H A)."""

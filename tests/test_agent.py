@@ -1,7 +1,9 @@
 """An agent in a researcher's hands: no silent result, and no lost run."""
 
+import gc
 import re
 import warnings
+import weakref
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -92,7 +94,7 @@ def test_ones_own_features_get_rows_and_stay_fixed(data, kind, ends):
     w = eastward(agent)
     assert agent.act(agent.states[:3], w).shape == (3, 2) and agent.plan(agent.states[:3], w).shape == (3, 5)
     assert agent.outcomes(agent.states[:3], 7).shape == (3, 7, 5)
-    torch.testing.assert_close(agent.phi.state_dict(), phi.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(getattr(agent, "smooth", agent.phi).state_dict(), phi.state_dict(), rtol=0, atol=0)
     assert phi.training and all(x.requires_grad for x in phi.parameters())  # the user's own is left as it was
 
 
@@ -126,8 +128,17 @@ def test_the_page_on_extending_runs(monkeypatch, capsys):
     returns = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert len(returns) == 2 and max(returns) < 0 and returns[0] != returns[1]
     assert type(names["loaded"]) is type(names["agent"]) is not DiSPO
-    methods = re.findall(r"\| `(\w+)\(", page)
-    assert methods and [name for name in methods if not hasattr(DiSPO, name)] == []
+
+
+@pytest.mark.parametrize("base", [DiSPO, PaperDiSPO])
+def test_each_override_works_as_the_page_prints_it(data, base):
+    steps = re.findall(r"\| `(\w+)\((.*)\)`", (ROOT / "docs/extending.md").read_text(encoding="utf-8"))
+    steps = [step for step in steps if base is DiSPO or step[0] not in ("objective", "condition")]
+    source = "".join(f" def {x}(self, {y}): called.add({x!r}); return super().{x}({y})\n" for x, y in steps)
+    exec(f"class Mine(base):\n{source}", names := {"base": base, "called": set()})
+    agent = finish(names["Mine"](data, replace(base.defaults, steps=2, width=8, batch=16)), data)
+    agent.act([0, 0], eastward(agent))
+    assert len(steps) >= 6 and names["called"] == {name for name, _ in steps}
 
 
 # No silent result
@@ -172,6 +183,8 @@ def test_bad_states_rewards_and_w_name_their_cause(agent):
     for state, weights, cause in [([1, 2, 3], w, "2 numbers"), ([0, np.nan], w, "NaN"), ([0, 0], w[1:], "w must")]:
         with pytest.raises(Refusal, match=cause):
             agent.act(state, weights)
+    with pytest.raises(Refusal, match="too large"):
+        agent.act([1e20, 0], w)
     for r, cause in [(np.ones(9), "constant"), (np.ones((9, 2)), "shape"), ([np.nan] * 9, "NaN"), (sum, "function")]:
         with pytest.raises(Refusal, match=cause):
             agent.infer_task(agent.states[:9], r)
@@ -195,6 +208,76 @@ def test_a_setting_is_taken_only_within_its_limits(name, taken, refused):
     assert getattr(Config(**{name: taken}), name) == taken
     with pytest.raises(Refusal, match=f"{name} must be"):
         Config(**{name: refused})
+
+
+def test_a_sweeps_numbers_are_taken_and_saved_and_a_fraction_of_a_step_is_refused(data):
+    swept = replace(QUICK, width=np.int64(8), focus=np.arange(2), gamma=np.float32(0.75), steps=2.0, bfloat16=np.False_)
+    trained(data, swept).save("run")
+    assert DiSPO.load("run").config == replace(QUICK, width=8, focus=(0, 1), gamma=0.75, steps=2)
+    for name, value in [("steps", 1.5), ("lr", "0.1")]:
+        with pytest.raises(Refusal, match=f"{name} must be"):
+            Config(**{name: value})
+
+
+@both
+def test_what_training_fixes_cannot_change_and_the_rest_is_saved_as_changed(data, kind):
+    agent = finish(kind(data, replace(kind.defaults, steps=2, width=8, batch=16)), data)
+    for name, value in [("features", 8), ("focus", (0,)), ("width", 16)]:
+        with pytest.raises(Refusal, match=f"{name} cannot change"):
+            agent.config = replace(agent.config, **{name: value})
+    agent.save("run")
+    agent.config = replace(agent.config, planner="guided", steps=3, lr=1e-4)
+    with warnings.catch_warnings(action="error"):
+        finish(agent, data).save("run")
+    assert kind.load("run").config == agent.config
+
+
+@both
+def test_labels_outside_the_data_are_refused_and_a_wider_grid_is_not(data, kind):
+    agent = kind(data)
+    grid = np.random.default_rng(0).uniform(-25, 25, (2000, 2))
+    with warnings.catch_warnings(action="ignore"):
+        assert np.isfinite(agent.infer_task(grid, grid[:, 0])).all()
+    with pytest.raises(Refusal, match="outside the data: column 1"):
+        agent.infer_task(grid + (0, 100), grid[:, 0])
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_training_on_is_refused_if_the_new_data_has_new_actions(discrete):
+    def some(largest):
+        a = np.resize(np.arange(largest), 600)
+        return transitions.from_arrays(**wander() | {"actions": a if discrete else a + 0.5})
+
+    agent = trained(some(3), QUICK)
+    agent.config = replace(agent.config, steps=6)
+    with pytest.raises(Refusal, match="actions that the agent's first data lacked"):
+        finish(agent, some(5))
+    assert finish(agent, some(2)).step == 6
+
+
+def test_a_default_of_float64_is_refused_by_name(data):
+    torch.set_default_dtype(torch.float64)
+    try:
+        with pytest.raises(Refusal, match="set_default_dtype"):
+            DiSPO(data, QUICK)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_many_tasks_in_turn_are_each_solved_once_and_go_with_their_agent(data):
+    agent = trained(data, QUICK)
+    tasks = [eastward(agent) * i for i in range(1, 41)]
+    answers = [agent.table.solve(agent.as_weights(w), agent.gamma) for w in tasks]
+    assert all(agent.table.solve(agent.as_weights(w), agent.gamma) is x for w, x in zip(tasks, answers, strict=True))
+    table = weakref.ref(agent.table)
+    del agent
+    gc.collect()
+    assert table() is None
+
+
+def test_the_order_of_a_states_parts_is_saved(data):
+    DiSPO(replace(data, parts=("y", "x")), QUICK).save("run")
+    assert list(DiSPO.load("run").parts) == ["y", "x"]
 
 
 def test_settings_from_text():
@@ -236,7 +319,7 @@ def test_a_glitched_action_is_reported_and_does_not_stretch_the_range(data):
 def test_rare_actions_that_are_no_glitch_are_kept(data, name):
     a = np.random.default_rng(0).standard_t(3, (600, 1)) if name == "heavy tails" else np.eye(600, 1)
     with warnings.catch_warnings(action="error"):
-        agent = PaperDiSPO(replace(data, actions=np.float32(a)), QUICK)
+        agent = PaperDiSPO(replace(data, actions=np.float32(a)))
     np.testing.assert_allclose(agent.action_range[:, 0], [a.min(), a.max()], rtol=1e-6)
 
 

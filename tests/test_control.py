@@ -15,7 +15,7 @@ from dispo_system.checks import Refusal
 
 STEP = 0.1 * np.array([[1.0, 0.5], [-1.0, 0.5]])  # s' = s + a STEP, so no action moves one column alone
 SMALL = Config(gamma=0.95, features=8, width=32, batch=128, steps=300, lr=6e-3, refresh=25, landmarks=1000)
-SMALL = replace(SMALL, bfloat16=False)
+SMALL = replace(SMALL, bfloat16=False, outcome_gamma=0.8)  # or it would count
 STATES = np.random.default_rng(1).uniform(-0.6, 0.6, (40, 2))
 
 
@@ -40,7 +40,7 @@ def agent(shared):
 
 
 def act(agent, w, **changes):
-    agent.config = replace(SMALL, **changes)
+    agent.config = replace(agent.config, **{"push": SMALL.push, "planner": SMALL.planner} | changes)
     torch.manual_seed(0)
     return agent.act(STATES, w)
 
@@ -143,3 +143,42 @@ def test_save_then_load_gives_the_same_w_and_actions(agent):
     w = towards(agent, (0, 1))
     np.testing.assert_array_equal(towards(loaded, (0, 1)), w)
     np.testing.assert_array_equal(act(loaded, w), act(agent, w))
+
+
+# Chunks
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    """Its data keeps each action for a dozen steps, as a hand would."""
+    rng = np.random.default_rng(0)
+    a = rng.uniform(-0.5, 0.5, (300, 4, 2)).repeat(12, 1)
+    s = np.concatenate([rng.uniform(-1, 1, (300, 1, 2)), a @ STEP], 1).cumsum(1)
+    return trained(transitions.from_arrays(s, a), SMALL)
+
+
+def test_it_commits_only_where_the_datas_actions_are_smooth(smooth, agent):
+    assert "commits to" in smooth.describe() and "commits" not in agent.describe()
+    w = towards(agent, (1, 0))
+    torch.manual_seed(0)
+    followed = agent.follow(w)(STATES)
+    np.testing.assert_array_equal(followed, act(agent, w))
+
+
+@pytest.mark.parametrize("heading", [(1, 0), (-1, 0)])
+def test_a_committed_policy_follows_the_reward_and_asks_the_nets_once_a_chunk(smooth, heading):
+    asked = []
+    policy, s = smooth.follow(towards(smooth, heading)), STATES
+    with smooth.readout.net.register_forward_hook(lambda *_: asked.append(1)):
+        for _ in range(24):
+            s = s + policy(s) @ STEP
+    assert ((s - STATES) @ heading).mean() > 0.6 and 3 <= len(asked) <= 6
+
+
+def test_a_committed_policy_serves_one_batch_and_act_remembers_nothing(smooth):
+    w = towards(smooth, (1, 0))
+    policy = smooth.follow(w)
+    assert policy(STATES[0]).shape == (2,)
+    with pytest.raises(Refusal, match="one fixed batch"):
+        policy(STATES)
+    np.testing.assert_array_equal(act(smooth, w), act(smooth, w))

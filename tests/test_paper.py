@@ -1,19 +1,20 @@
 """The paper's agent on its own."""
 
+import os
+import subprocess
 import sys
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from conftest import TINY, wander
+from conftest import ROOT, TINY, wander
 from test_dispo import OneHot, chain
 
 import transitions
-from dispo import PLAIN, DiSPO, PaperDiSPO
+from dispo import PLAIN, Config, DiSPO, PaperDiSPO
 from dispo_runs.settings import PRESETS
 
 QUICK = replace(PLAIN, width=16, batch=32, steps=6, backup_steps=2, bfloat16=False)
@@ -80,16 +81,31 @@ def test_outcomes_reach_the_closed_form(ends):
     np.testing.assert_allclose(finish(agent, data).outcomes(starts[:, None], 50).mean(1), closed_form[starts], atol=0.1)
 
 
-def test_it_runs_none_of_the_departures_whatever_its_settings(data):
-    folders = set()
-    sys.setprofile(lambda frame, *_: folders.add(Path(frame.f_code.co_filename).parent.name))
-    try:
-        agent = finish(PaperDiSPO(data, TINY), data)
-        agent.act([0, 0], agent.infer_task(agent.states, agent.states[:, 0] > 4))
-    finally:
-        sys.setprofile(None)
-    assert "dispo_system" in folders and "dispo_recipe" not in folders
-    assert (agent.config.lam, agent.config.feature_kind, agent.config.width) == (0, "fourier", TINY.width)
+def test_it_trains_acts_and_loads_without_the_departures_and_opens_their_runs_too(data):
+    DiSPO(data, TINY).save("ours")
+    np.savez("rows.npz", **wander())
+    program = """
+import sys, dispo, transitions
+data = transitions.load("rows.npz")
+agent = dispo.PaperDiSPO(data, dispo.PaperConfig(steps=2, width=8))
+list(agent.train_steps(data))
+agent.save("run")
+dispo.PaperDiSPO.load("run").act([0, 0], agent.infer_task(agent.states, agent.states[:, 0]))
+print("dispo_recipe" in sys.modules, type(dispo.PaperDiSPO.load("ours")).__name__)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert printed.split() == [b"False", b"DiSPO"]
+
+
+def test_of_the_default_agents_settings_it_takes_what_was_changed_and_names_what_it_cannot(data):
+    assert PaperDiSPO(data, Config(steps=7, gamma=0.9)).config == replace(PLAIN, steps=7, gamma=0.9)
+    with pytest.warns(UserWarning, match="no setting lam"):
+        assert PaperDiSPO(data, Config(lam=0.5)).config == PLAIN
+
+
+def test_with_a_focus_its_waves_cross_those_columns_alone_and_it_says_so(data):
+    agent = PaperDiSPO(data, replace(QUICK, focus=(1,)))
+    assert agent.phi.omega[1].all() and not agent.phi.omega[0].any() and "columns [1]" in agent.describe()
 
 
 @pytest.mark.parametrize("opener", [PaperDiSPO, DiSPO])
@@ -103,7 +119,7 @@ def test_a_saved_agent_resumes_to_the_same_bits(data, opener):
 
 
 def test_either_class_opens_a_folder_as_the_class_that_saved_it(data):
-    DiSPO(data, QUICK).save("run")
+    DiSPO(data, TINY).save("run")
     assert type(PaperDiSPO.load("run")) is DiSPO
 
 
@@ -119,10 +135,10 @@ def test_the_plain_preset_trains_it_scores_it_and_refuses_a_departure(cli, ant_f
 
 @pytest.mark.parametrize("kind", [PaperDiSPO, DiSPO])
 def test_an_agent_suits_the_penalty_to_fourier_features(data, kind):
-    agent = kind(data, replace(QUICK, features=64, length_scale=2))
+    agent = kind(data, replace(kind.defaults, feature_kind="fourier", features=64, length_scale=2))
     r = -(agent.states - 1).norm(dim=1)
     suited, light = agent.infer_task(agent.states, r), agent.fit_reward(agent.states, r, ridge=1e-8).w
-    assert np.linalg.norm(suited[1:]) < np.linalg.norm(light[1:]) / 10
+    assert np.linalg.norm(suited[1:67]) < np.linalg.norm(light[1:67]) / 10  # the smooth features' weights
 
 
 def test_the_paper_preset_has_the_appendixs_sizes_and_runs(data):

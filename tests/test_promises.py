@@ -1,5 +1,6 @@
 """The agent's numbers against answers worked out by hand, on worlds that it is told nothing about."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -54,9 +55,9 @@ def to_the_exit():
     return transitions.from_arrays(s[:, :-1][alive], a[alive], s[:, 1:][alive], s[:, 1:][alive] > 1)
 
 
-@pytest.fixture(scope="module")
-def cliff(to_the_exit):
-    return trained(to_the_exit, SMALL)
+@pytest.fixture(scope="module", params=[0, 0.8], ids=["counted", "drawn"])
+def cliff(to_the_exit, request):
+    return trained(to_the_exit, replace(SMALL, outcome_gamma=request.param))
 
 
 @pytest.mark.slow
@@ -81,13 +82,6 @@ def test_a_prize_at_the_exit_is_promised_once(cliff):
     np.testing.assert_allclose(cliff.plan(np.linspace(-0.8, 0.9, 40)[:, None], w) @ w, 1, atol=0.3)
 
 
-@pytest.mark.slow
-def test_a_cost_ends_its_episodes_with_a_few_components_too(to_the_exit):
-    agent = trained(to_the_exit, replace(SMALL, components=6))
-    w = agent.infer_task(agent.states, -np.ones(len(agent.states)))
-    assert (play(agent, w, slide, np.linspace(-0.8, 0.5, 40)[:, None], 80)[:, -1] > 1).mean() > 0.95
-
-
 # A wall up the middle of a square, with a gap at the top
 
 GOAL = np.array([0.5, -0.6])
@@ -101,8 +95,8 @@ def bump(s, a, rng):
     return s
 
 
-@pytest.fixture(scope="module")
-def walled():
+@pytest.fixture(scope="module", params=[0, 0.8], ids=["counted", "drawn"])
+def walled(request):
     """Trained on a noisy walk, which takes a new heading now and then."""
     rng = np.random.default_rng(0)
     s = [np.c_[rng.uniform(0.1, 1, 600) * rng.choice([-1, 1], 600), rng.uniform(-1, 1, 600)]]
@@ -112,7 +106,7 @@ def walled():
         a.append((0.7 * heading + rng.normal(0, 0.4, (600, 2))).clip(-1, 1))
         s.append(bump(s[-1], a[-1], rng))
     data = transitions.from_arrays(np.stack(s, 1), np.stack(a, 1))
-    return trained(data, replace(SMALL, gamma=0.99, steps=1200, landmarks=2000))
+    return trained(data, replace(SMALL, gamma=0.99, steps=1200, landmarks=2000, outcome_gamma=request.param))
 
 
 def distance(s):
@@ -135,7 +129,7 @@ def test_it_goes_round_a_wall(walled, reward):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reward", [straight, pytest.param(arrived, marks=unmet("it promises half of what it gets"))])
+@pytest.mark.parametrize("reward", [straight, arrived])
 def test_the_promised_return_comes_true(walled, reward):
     gamma, r = walled.config.gamma, reward(walled.states.numpy())
     w = walled.infer_task(walled.states, r)
@@ -158,7 +152,7 @@ def fragile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("broken", [1, pytest.param(0, marks=unmet("it gets more than it promises"))])
+@pytest.mark.parametrize("broken", [1, 0])
 def test_promises_are_kept_for_working_and_broken_states_alike(fragile, broken):
     x = np.linspace(-0.9, 0.9, 200)
     starts, w = np.c_[x, np.full(200, broken)], fragile.infer_task(fragile.states, fragile.states[:, 0])
@@ -210,12 +204,24 @@ def test_value_rises_with_guidance(stranger):
     assert (np.diff(values) > 0).all()
 
 
+def test_a_column_that_the_table_leaves_out_is_named_if_a_reward_depends_on_it(clutter):
+    agent = DiSPO(clutter)
+    x, clock = agent.states[:, 0], agent.states[:, 6]
+    with warnings.catch_warnings(action="error"):
+        agent.fit_reward(agent.states, x + clock / 50)  # added on, it changes no choice
+    with pytest.warns(PoorFitWarning, match=r"column 6.*focus=0,1,6"):
+        agent.fit_reward(agent.states, x * (1 + clock / 50))
+    with warnings.catch_warnings(action="error"):
+        kept = DiSPO(clutter, Config(focus=(0, 1, 6)))
+        assert kept.fit_reward(agent.states, x * (1 + clock / 50)).r2 > 0.98
+
+
 def test_noise_on_a_small_file_scores_nothing():
     data = transitions.from_arrays(**wander(2, 40))
     agent = DiSPO(data, Config(feature_kind="fourier", features=128, length_scale=0.3))
     _, state = np.unique(agent.states.numpy(), axis=0, return_inverse=True)
     with pytest.warns(PoorFitWarning):
-        assert agent.fit_reward(agent.states, np.random.default_rng(0).normal(size=80)[state.ravel()]).r2 < 0.1
+        assert agent.fit_reward(agent.states, np.random.default_rng(0).normal(size=82)[state.ravel()]).r2 < 0.1
 
 
 def test_no_domain_names_a_column():

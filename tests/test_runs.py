@@ -72,6 +72,14 @@ def test_other_settings_or_data_never_overwrite_a_run(cli):
     assert contents("runs/own") == before
 
 
+def test_a_run_without_the_push_serves_the_default_command_and_a_loaded_run_takes_only_what_it_heeds(cli):
+    cli(*COMMAND, "push=0")
+    assert "has 20 of its 20 updates" in cli(*COMMAND)
+    cli("--load", "runs/own", "--set", "landmarks=5", fails="landmarks is no setting of this run's planning")
+    cli("--dataset", "own.npz", "--preset", "plain", "--steps", 1, "--out", "plain")
+    cli("--load", "plain", "--set", "push=3", fails="push is no setting")
+
+
 def test_an_unwritable_folder_is_found_before_the_data_is_touched(cli):
     cli("--dataset", "missing.npz", "--out", "own.npz/run", fails="cannot write there")
 
