@@ -109,7 +109,7 @@ class PaperDiSPO(Agent):
         """Say what was chosen for the user."""
         c = self.config
         across = f", across columns {list(c.focus)}" if c.focus else ""
-        return f"The paper's agent looks about {1 / (1 - c.gamma):.0f} steps ahead, with {c.features} random features{across}"
+        return f"The paper's agent looks {1 / (1 - c.gamma):.0f} steps ahead, with {c.features} random features{across}"
 
     # What the two networks see. Diffusion expects numbers of about unit size.
 

@@ -260,12 +260,12 @@ def bridge(grid: Grid, config: PaperConfig = BRIDGE) -> Check:
     moves = np.eye(len(MOVES))
     data = transitions.from_arrays(cells[s], moves[a], cells[s_next])
     agent = PaperDiSPO(data, config, phi=nn.Identity())
-    for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, mininterval=1):
+    for _ in tqdm(agent.train_steps(data), "training the diffusion agent", config.steps, disable=None):
         pass
 
     walk = cells[s].T @ moves[a]
     values = []
-    for r in tqdm(cells, "trying each goal", mininterval=1):
+    for r in tqdm(cells, "trying each goal", disable=None):
         chosen = agent.act(cells.repeat(_TRIES, 0), w=r).argmax(1)
         tries = moves[chosen].reshape(len(grid), _TRIES, -1).sum(1)  # (S, A): how often each action came up
         values.append([evaluate(grid.P, r, GAMMA, n / n.sum(1, keepdims=True)).mean() for n in (tries, walk)])

@@ -17,16 +17,17 @@ import numpy as np
 import domains
 import pretrained
 from dispo import PaperDiSPO
-from dispo_runs import console, custom_tasks, evaluation, labels, report, run_folder, settings
+from dispo_runs import console, custom_tasks, evaluation, labels, picture, plots, report, run_folder, settings
 from dispo_system.checkpoints import CHECKPOINT
 from dispo_system.checks import Refusal
 from dispo_system.migration import FORMAT
 from domains import sources
 from domains.folders import check_writable
-from domains.task import Task
+from domains.task import Reward, Task
 from transitions import Transitions
 
 MOST_EPISODES = 10_000  # all their states are kept for the report, which for an ant is over a gigabyte
+_STARTS = 1000  # of the data's episodes, from which the return is estimated where there is no simulator
 
 
 class Job(NamedTuple):
@@ -34,6 +35,7 @@ class Job(NamedTuple):
     task: Task | None  # None: there is no simulator
     data: Transitions | None  # None: a loaded run, which needs none
     recorded: labels.Labels | None  # a sample of the dataset's own rewards
+    reward: Reward | None = None  # of --reward
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -60,11 +62,12 @@ def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     if unused := [x for x, value in args.changes.items() if getattr(agent.config, x) != value]:
         warnings.warn(f"this data leaves no use for {', '.join(unused)}", stacklevel=1)
     recorded = None if task and task.reward else labels.of_data(data)
-    job = Job(agent, new_task(args, task, agent), data, recorded)
-    if task and args.episodes and not args.online:
+    job = with_flags(args, Job(agent, task, data, recorded))
+    if not args.online:
         infer(args, job, "This will train but not evaluate")  # the features are fixed, so a bad task shows now
 
     run |= {"settings": asdict(agent.config), "labels": recorded and run_folder.digest(recorded)}
+    run |= labels.own_return(data)
     with run_folder.claim(args.out, name, run, args.changes) as folder:
         stored = run_folder.describe(folder)
         if stored.get("labels", run["labels"]) != run["labels"]:
@@ -98,45 +101,52 @@ def reopen(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
             raise Refusal(f"{folder}: {fault}")
         if ":" not in args.env or task.name != run["env"]:  # else it only names the module of the run's own simulator
             run |= {"env": task.name, "env_spec": {}}
-    return Job(agent, new_task(args, sources.task_of(run), agent), None, labels.read(folder)), folder, run
+    return with_flags(args, Job(agent, sources.task_of(run), None, labels.read(folder))), folder, run
 
 
-def new_task(args: argparse.Namespace, task: Task | None, agent: PaperDiSPO) -> Task | None:
-    """Apply --goal or --reward."""
-    if task is None:
-        if args.load or args.goal or args.reward or args.online:
-            raise Refusal("this data names no simulator to act in; give --env ID or MODULE:ID, or use Python")
-    elif args.goal:
-        return custom_tasks.with_goal(task, np.array(args.goal), agent.states.cpu().numpy())
-    elif args.reward:
+def with_flags(args: argparse.Namespace, job: Job) -> Job:
+    """Apply --goal or --reward, and refuse bad ones before any training."""
+    states = job.agent.states.cpu().numpy()
+    if args.columns:
+        picture.checked_columns(args.columns, states.shape[1])
+    if job.task is None and (args.goal or args.online):
+        raise Refusal("this data names no simulator to act in; give --env ID or MODULE:ID, or use Python")
+    if args.goal and job.task:
+        return job._replace(task=custom_tasks.with_goal(job.task, np.array(args.goal), states))
+    if args.reward:
         reward = custom_tasks.from_file(args.reward)
-        reward(agent.states[:1].cpu().numpy())  # a single episode will ask for one state
-        return custom_tasks.with_reward(task, reward, args.reward)
-    return task
+        reward(states[:1])  # a single episode will ask for one state
+        return job._replace(task=job.task and custom_tasks.with_reward(job.task, reward, args.reward), reward=reward)
+    return job
 
 
 def infer(args: argparse.Namespace, job: Job, failure: str) -> list[labels.Aim]:
     """Find w for the task, or for each of its goals. If there is none to find, say why."""
-    agent, task, data, recorded = job
-    if task is None or not args.episodes:
-        print(f"{failure}: {'--episodes is 0' if task else 'there is no simulator; give --env for that'}")
-        return []
-    labelled = [(goal, labels.of_task(goal, agent, data, recorded)) for goal in task.goals or [task]]
+    agent, task, data, recorded, _ = job
+    labelled = []
+    for goal in (task and task.goals) or [task]:
+        reward = goal.reward if goal else job.reward
+        labelled.append((goal, labels.of_reward(reward, agent, data) if reward else recorded))
     if args.online:  # Algorithm 3; the labels serve only the picture
-        return [labels.Aim(goal, x, evaluation.learn_online(agent, goal, agent.config.seed)) for goal, x in labelled]
+        seed = agent.config.seed
+        return [labels.Aim(goal, x, evaluation.learn_online(agent, goal, seed)) for goal, x in labelled if goal]
     try:
         return labels.infer(agent, labelled)  # Algorithm 2
     except Refusal as error:
         if args.reward:
             raise
-        print(f"{failure}: {error}; give --reward or --online")
+        print(f"{failure}: {error}; give --reward" + " or --online" * bool(task))
         return []
 
 
 def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.Run) -> None:
     """Only the run's own command keeps its results in the folder itself."""
-    agent, task, *_ = job
-    run = run | {"episodes": args.episodes, "settings": asdict(agent.config), "task": task and task.name}
+    agent, task, data, *_ = job
+    run = run | {
+        "episodes": args.episodes,
+        "settings": asdict(agent.config),
+        "task": task.name if task else args.reward,
+    }
     home = folder
     if args.load and folder.resolve() == pretrained.FOLDER.resolve():
         home = Path("runs/pretrained")
@@ -144,14 +154,18 @@ def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.R
     check_writable(home)
     aims = infer(args, job, "Not evaluated")
     if args.load or args.goal or args.reward or args.online or not run_folder.is_own(folder, run):
-        name = "online-" * args.online + (task.name if task else "no-task")
+        name = "online-" * args.online + Path(run["task"] or "no-task").name
         home = run_folder.task_folder(home, name, run, [aim.labels and aim.labels[1] for aim in aims])
+    if args.reward or (task and task.reward):  # the data's episodes earned another reward
+        run["data_return"] = None
     run |= dict.fromkeys(("return_mean", "return_std", "success_rate", "stand_still_return"))
     run["train_seconds"] = run_folder.seconds(folder)
-    if task and aims:
-        report.write(home, run, agent, task, aims, args.video)  # Algorithms 4 and 5
+    if aims:
+        starts = data.observations[np.roll(~data.continues, 1)] if data else agent.states.cpu().numpy()
+        report.write(home, run, agent, aims, starts[:_STARTS], args)  # Algorithms 4 and 5
     else:
         run_folder.write_json(home / run_folder.RESULTS, run | {"episodes": 0})
+        plots.save(picture.picture(agent, None, columns=args.columns), home / "picture.png")
     print(f"Saved in {home}")
 
 
@@ -176,6 +190,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--load", type=path, metavar="DIR", help="use a trained run folder, or `pretrained` for the shipped one")
     add("--online", action="store_true", help="learn w from the rewards met while acting, with no labelled states")
     add("--video", action="store_true", help="also write an animated GIF")
+    add("--columns", type=int, nargs="+", metavar="N", help="the one or two columns of a state that the picture shows")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--goal", type=float, nargs=2, metavar=("X", "Y"), help="a new goal in a maze, in metres from the start")
     add("--reward", metavar="FILE.py:FUNCTION", help="a new reward: a function from states (N, S) to rewards (N,)")

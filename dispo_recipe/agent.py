@@ -319,7 +319,7 @@ class DiSPO(PaperDiSPO):
     def choose(self, s: Tensor, w: Any) -> Tensor:
         return super().choose(s, self.objective(s, w))
 
-    def _start(self, s: Tensor) -> Tensor:
+    def landmark(self, s: Tensor) -> Tensor:
         return self.table.locate(self._where(s), torch.isin(fingerprints(s), self.ends.cpu()))
 
     def plan(self, states: Any, w: Any) -> np.ndarray:
@@ -328,7 +328,7 @@ class DiSPO(PaperDiSPO):
         w = self.as_weights(w)
         table = self.survey()
         if self.counts_moves:
-            start = F.one_hot(self._start(self.as_states(states)), len(table.states)).double()
+            start = F.one_hot(self.landmark(self.as_states(states)), len(table.states)).double()
             return table.long_outcomes(start, w, self.gamma).numpy() / (1 - self.gamma)
         psi = self.space.expand(self.for_each(self.choose, states, w)).cpu()
         to = table.shares(psi).to_dense()
@@ -340,20 +340,20 @@ class DiSPO(PaperDiSPO):
         """Return the table's value (B,) at the nearest landmark: a discounted return, as `plan(states, w) @ w` is."""
         self.check_trained()
         V = self.survey().solve(self.as_weights(w), self.gamma).V
-        return V[self._start(self.as_states(states))].numpy() / (1 - self.gamma)
+        return V[self.landmark(self.as_states(states))].numpy() / (1 - self.gamma)
 
     def imagine(self, state: Any, w: Any) -> Route:
         """Return the route that it expects from one state."""
         self.check_trained()
         s = self.as_states(state)[:1]
-        landmarks, steps = self.survey().route(int(self._start(s)), self.as_weights(w), self.gamma)
+        landmarks, steps = self.survey().route(int(self.landmark(s)), self.as_weights(w), self.gamma)
         return Route(torch.cat([s.cpu(), self.table.states[landmarks[1:]]]).numpy(), steps.round().long().numpy())
 
     def outcomes(self, states: Any, n: int) -> np.ndarray:
         """Draw n outcomes of the behaviour for each state, (B, n, d + N), summed at the discount β."""
         s = self.as_states(states)
         if self.counts_moves:
-            visits = self.table.wander(self._start(s).repeat_interleave(n), self.beta)
+            visits = self.table.wander(self.landmark(s).repeat_interleave(n), self.beta)
             psi = visits @ self.table.phi
         else:
             move = self.space.expand(self.sample(s, self.config.backup_steps, n)).flatten(0, 1).cpu()

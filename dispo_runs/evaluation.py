@@ -16,7 +16,6 @@ from domains.task import Task
 
 _ONLINE_STEPS = 10_000  # at most; nine tenths follow w, which is some episodes even of a maze
 _ONLINE_EPISODES = 50  # fewer steps do where episodes are short
-_HORIZONS = 3  # of 1 / (1 - γ) steps each, which hold 95% of a discounted return
 
 
 class Scores(NamedTuple):
@@ -33,7 +32,7 @@ def evaluate(agent: PaperDiSPO, w: np.ndarray, env: gym.Env, episodes: int = 10,
     steps = env.get_wrapper_attr("_max_episode_steps") if env.has_wrapper_attr("_max_episode_steps") else NO_LIMIT
     scores: list[tuple] = []
     with seeded_globals(seed):
-        for i in trange(episodes, desc="evaluating", delay=2):
+        for i in trange(episodes, desc="evaluating", delay=2, disable=None):
             s = start(env, seed, i)[None]
             is_checked = i == 0 and hasattr(agent, "states")  # anything with `act` can be scored
             if is_checked and (fault := spaces.misfit(*kept_data(agent), env, str(env.unwrapped), s)):
@@ -102,35 +101,31 @@ def learn_online(agent: PaperDiSPO, task: Task, seed: int) -> np.ndarray:
         bar.update()
         return reward
 
-    with seeded_globals(seed), task.make() as env, tqdm(total=steps, desc="online", mininterval=1) as bar:
+    with seeded_globals(seed), task.make() as env, tqdm(total=steps, desc="online", disable=None) as bar:
         env.reset(seed=seed)
         env.action_space.seed(seed)
         w = agent.adapt_online(gym.wrappers.TransformReward(env, counted), steps, explore=steps // 10)
     return w
 
 
-def calibration(agent: PaperDiSPO, task: Task, w: np.ndarray, starts: int) -> dict[str, Any]:
-    """Hold `plan(s, w) @ w` against the discounted return that the agent then gets from s."""
+def discounted(played: Episodes, gamma: float) -> np.ndarray:
+    """Return γ r_1 + γ² r_2 + ... for each episode. No simulator pays for the first state."""
+    return played.rewards @ gamma ** np.arange(1, 1 + played.rewards.shape[1])
+
+
+def calibration(agent: PaperDiSPO, w: np.ndarray, played: Episodes) -> dict[str, Any]:
+    """Hold the discounted return of each episode's steps against what the agent's values promised for them."""
     gamma = agent.config.gamma
-    with seeded_globals(agent.config.seed):
-        envs: list[Any] = [task.simulator() for _ in range(min(starts, task.at_once))]
-        s = np.array([env.reset(seed=i)[0] for i, env in enumerate(envs)])
-        if hasattr(envs[0], "restore"):  # then it can start from states across the data
-            s = agent.states[: len(envs)].cpu().numpy()
-            for env, state in zip(envs, s, strict=True):
-                env.restore(state)
-        promised = agent.plan(s, w) @ w
-        steps = min(task.steps, round(_HORIZONS / (1 - gamma)))
-        played = rollout(envs, agent.follow(w), s, steps, task.reward, "checking values")
-    for env in envs:
-        env.close()
-    # A value counts the first state too, which no simulator pays for.
-    rewards = np.c_[task.reward(s) if task.reward else agent.fitted_reward(s, w), played.rewards]
-    last = rewards[np.arange(len(s)), played.lengths] * ~played.terminated  # a truncated episode would go on so
-    realised = rewards @ gamma ** np.arange(rewards.shape[1]) + last * gamma ** (played.lengths + 1) / (1 - gamma)
+
+    def to_come(s: np.ndarray) -> np.ndarray:
+        return agent.value(s, w) - agent.fitted_reward(s, w)
+
+    after_the_limit = gamma**played.lengths * to_come(played.states[:, -1]) * ~played.terminated
+    promised = to_come(played.states[:, 0]) - after_the_limit
+    realised = discounted(played, gamma)
     return {
         "gap": float(np.mean(promised - realised)),
         "spread": float(realised.std()),
-        "promised": promised.round(4).tolist(),
-        "realised": realised.round(4).tolist(),
+        "promised": promised.tolist(),
+        "realised": realised.tolist(),
     }

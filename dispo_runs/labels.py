@@ -9,7 +9,7 @@ import numpy as np
 from dispo import PaperDiSPO
 from dispo_system.checkpoints import atomic
 from dispo_system.checks import Refusal
-from domains.task import Task
+from domains.task import Reward, Task
 from transitions import Transitions
 
 Labels = tuple[np.ndarray, np.ndarray]  # states (N, S), and their rewards (N,)
@@ -21,7 +21,7 @@ _CHUNK = 100_000  # states that a reward function is given at once, since it may
 
 
 class Aim(NamedTuple):
-    task: Task
+    task: Task | None  # None: there is no simulator
     labels: Labels | None
     w: np.ndarray
     r2: float = np.nan
@@ -44,35 +44,43 @@ def of_data(data: Transitions) -> Labels | None:
     return data.next_observations[rows], data.rewards[rows]
 
 
-def of_task(task: Task, agent: PaperDiSPO, data: Transitions | None, recorded: Labels | None) -> Labels | None:
-    """Label the agent's states, and rare ones of the data. With no reward function, the `recorded` rewards serve."""
-    if task.reward is None:
-        return recorded
+def of_reward(reward: Reward, agent: PaperDiSPO, data: Transitions | None) -> Labels:
+    """Label the agent's states, and rare ones of the data."""
     states = agent.states.cpu().numpy()
     if data is not None:
         states = np.concatenate([states, np.random.default_rng(0).permutation(data.next_observations)])
-    rewards = np.concatenate([task.reward(states[i : i + _CHUNK]) for i in range(0, len(states), _CHUNK)])
+    rewards = np.concatenate([reward(states[i : i + _CHUNK]) for i in range(0, len(states), _CHUNK)])
     rows = _first_and_rare(rewards, len(agent.states))
     return states[rows], rewards[rows]
 
 
-def infer(agent: PaperDiSPO, labelled: list[tuple[Task, Labels | None]]) -> list[Aim]:
+def infer(agent: PaperDiSPO, labelled: list[tuple[Task | None, Labels | None]]) -> list[Aim]:
     """Fit each goal's w. A goal that no state earns gets w = 0, under which any outcome will do, unless all are so."""
     aims = {}
     causes = []
-    for goal, labels in labelled:
+    for i, (goal, labels) in enumerate(labelled):
         if labels is None:
             raise Refusal("the data has no rewards to infer a task from")
         try:
-            aims[goal.name] = Aim(goal, labels, *agent.fit_reward(*labels))
+            aims[i] = Aim(goal, labels, *agent.fit_reward(*labels))
         except Refusal as error:
-            causes.append(f"for {goal.name}, {error}")
+            causes.append(f"for {goal.name}, {error}" if goal else str(error))
     if not aims:
         raise Refusal(causes[0])
     for cause in causes:
         warnings.warn(f"{cause}; it is played with no aim, and counts as it scores", stacklevel=1)
     zero = np.zeros_like(next(iter(aims.values())).w)
-    return [aims.get(goal.name) or Aim(goal, labels, zero) for goal, labels in labelled]
+    return [aims.get(i) or Aim(goal, labels, zero) for i, (goal, labels) in enumerate(labelled)]
+
+
+def own_return(data: Transitions) -> dict[str, float]:
+    """Return what the data's episodes earned on average, if it says."""
+    if data.rewards is None or not data.has_trajectories or not np.isfinite(data.rewards).all():
+        return {}
+    lengths = np.diff(np.flatnonzero(~data.continues), prepend=-1)
+    # In a finite world an episode may begin just where a time limit stopped the last, and the two then look like one.
+    length = float(lengths.mean() if data.terminals.any() else np.median(lengths))
+    return {"data_return": length * float(data.rewards.mean(dtype=float)), "data_length": length}
 
 
 def write(folder: Path, labels: Labels) -> None:

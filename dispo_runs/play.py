@@ -114,7 +114,7 @@ def _film(path: Path) -> None:
     figure = Figure((4.6, 5), dpi=80)
     game = Game(figure)
     images = []
-    for t in trange(_FILM_STEPS, desc="filming"):
+    for t in trange(_FILM_STEPS, desc="filming", disable=None):
         if t in _FILM:
             press(game, *_FILM[t])
         game.step()

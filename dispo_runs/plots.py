@@ -1,8 +1,7 @@
-"""Pictures of a task and its episodes. They use no screen and no GL, so they work on a server."""
+"""Pictures of a maze, and films of episodes. They use no screen and no GL, so they work on a server."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import mujoco
 import numpy as np
@@ -13,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image  # Matplotlib's own GIF writer
 
-from dispo_runs.labels import Aim
 from dispo_system.checkpoints import atomic
 from domains.ant import CELL, Maze, build_model, is_ant, uprightness
 from domains.batch import Episodes
@@ -48,45 +46,6 @@ def paths(ax: Axes, maze: Maze, data: np.ndarray, states: np.ndarray, title: str
         ax.plot(*states[flipped, -1, :2].T, "x", color="C3", ms=5, label="end, upside down")
 
 
-def _returns(ax: Axes, episodes: Episodes, chance: Episodes | None = None) -> None:
-    """Draw the reward as it adds up: the mean of the episodes, in a band that holds eight in ten of them."""
-    for played, colour, name in [(chance, "0.5", "random actions"), (episodes, "C0", "DiSPO")]:
-        if played is not None:
-            so_far = np.pad(played.rewards, [(0, 0), (1, 0)]).cumsum(1)
-            ax.fill_between(range(so_far.shape[1]), *np.quantile(so_far, [0.1, 0.9], 0), color=colour, alpha=0.2, lw=0)
-            ax.plot(so_far.mean(0), color=colour, label=f"{name}: {so_far[:, -1].mean():.4g}")
-    ax.set(title="Return so far", xlabel="step", ylabel="sum of rewards")
-    ax.legend(frameon=False)
-
-
-def picture(title: str, aim: Aim, seen: np.ndarray, played: Episodes, chance: Episodes | None, values: Any) -> Figure:
-    """Draw the reward as asked and as `seen` in w·φ(s), what the agent did about it, and its `values`."""
-    assert aim.labels is not None
-    states, asked = aim.labels
-    maze = aim.task.maze
-    columns = (3 if maze else 2) + bool(values)
-    figure = Figure((4 * columns, 4.2), layout="constrained")
-    figure.suptitle(title, parse_math=False)  # a $ in a file's name is just that
-    axes = figure.subplots(1, columns)
-    seen_title = "As the agent sees it" + f", R² = {aim.r2:.3f}" * bool(np.isfinite(aim.r2))
-    if maze:
-        for ax, rewards, name in [(axes[0], asked, "The reward as asked"), (axes[1], seen, seen_title)]:
-            walls(ax, maze, name)
-            figure.colorbar(ax.scatter(states[:, 0], states[:, 1], c=rewards, s=8, lw=0), shrink=0.7)
-        paths(axes[2], maze, states, played.states, "The paths taken")
-        axes[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False, fontsize=8)
-    else:
-        axes[0].scatter(asked, seen, s=3, alpha=0.3)
-        axes[0].set(title=seen_title, xlabel="the reward as asked", ylabel="w·φ(s)")
-        _returns(axes[1], played, chance)
-    if values:
-        axes[-1].plot(values["promised"], values["realised"], "o", ms=4, label="a start")
-        axes[-1].axline((np.mean(values["realised"]),) * 2, slope=1, color="k", lw=0.7, label="promise kept")
-        axes[-1].set(title="Values", xlabel="promised, w·ψ*", ylabel="realised discounted return")
-        axes[-1].legend(frameon=False)
-    return figure
-
-
 def legs(maze: Maze, states: np.ndarray) -> list[np.ndarray]:
     """Return each ant's limbs as line segments, seen from above."""
     segments: list[np.ndarray] = []
@@ -114,7 +73,8 @@ def frames(maze: Maze | None, episodes: Episodes) -> list[np.ndarray]:
     states = episodes.states[:_SHOWN_EPISODES]
     ax = figure.subplots()
     if maze is None:
-        _returns(ax, episodes)
+        ax.plot(episodes.rewards[:_SHOWN_EPISODES].cumsum(1).T)
+        ax.set(xlabel="step", ylabel="return so far")
     else:
         walls(ax, maze)
     trails = LineCollection([], lw=0.7, alpha=0.6)

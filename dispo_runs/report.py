@@ -5,6 +5,7 @@ import os
 import sys
 import traceback
 import warnings
+from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,70 +13,103 @@ from typing import Any
 import numpy as np
 
 from dispo import PaperDiSPO
-from dispo_runs import evaluation, plots, run_folder
+from dispo_runs import diagnosis, evaluation, plots, run_folder
 from dispo_runs.labels import Aim
+from dispo_runs.picture import picture
 from domains.batch import Episodes, seeded_globals
 from domains.extras import install_hint
 from domains.task import Task
 
 _LINES = {  # each is printed if the results have its figures
-    "return": "{return_mean:.1f} ± {return_std:.1f} over {episodes} episodes",
+    "return": "{return_mean:.{n}f} ± {return_std:.{n}f} over {episodes} episodes",
+    "random actions": "{random_return:.{n}f}",
+    "the data's episodes": "{data_return:.{n}f}, in {data_length:.0f} steps",
+    "standing still": "{stand_still_return:.{n}f}",
+    "the paper": "{paper}, on its own data",
     "episode length": "{length_mean:.1f} steps; {terminated_rate:.0%} terminated before the time limit",
     "success": "{success_rate:.0%}",
     "came within 2 m": "{within_2m_rate:.0%}",
     "the asked way": "{asked_way_rate:.0%}",
     "ends upside down": "{upside_down_rate:.0%}",
-    "random actions": "{random_return:.1f}",
-    "standing still": "{stand_still_return:.1f}",
+    "discounted return": "{discounted_return:.{n}f}, where it expected {expected_return:.{n}f}",
+    "expected return": "{untested_return:.{n}f}, discounted by {settings[gamma]}. No episode has tested it: "
+    "it rests on the reward's fit, and on the world being as the data shows",
     "reward fit": "R² = {r2:.3f}",
-    "promised - realised": "{calibration[gap]:+.1f}, in discounted returns whose spread is ± {calibration[spread]:.1f}",
-    "the paper": "{paper}, on its own data",
 }
-_STILL_EPISODES = 5  # standing still varies little
-_PROMISES = 40  # starts that values are checked from: enough dots to see a line
+_FEW = 10  # episodes of standing still, and in a benchmark of random actions, which vary little there
 _FRAMES = 200  # of a simulator's own drawing, at most
 
 
-def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, task: Task, aims: list[Aim], video: bool) -> None:
-    """Share the run's episodes among the task's goals. Print their figures, and leave them in `folder`."""
-    seed = agent.config.seed
-    episodes = math.ceil(run["episodes"] / len(aims))
-    trials = {x.task.name: evaluation.run(x.task, agent.follow(x.w), episodes, seed, x.task.name) for x in aims}
-    aim = aims[0]  # the one that is drawn
-    played = trials[aim.task.name]
-    results = run | evaluation.summary(aim.task, Episodes.join(list(trials.values())))
+def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, aims: list[Aim], starts: Any, args: Namespace) -> None:
+    """Print the figures and the likely causes of a failure, and leave them in `folder`. The first aim is drawn."""
+    aim = aims[0]
     r2 = float(np.mean([x.r2 for x in aims]))
-    results |= {"paper": task.paper, "r2": r2 if math.isfinite(r2) else None}
-    still = evaluation.run(aim.task, evaluation.stand_still(aim.task), min(episodes, _STILL_EPISODES), seed)
-    results["stand_still_return"] = float(still.rewards.sum(1).mean())
-    chance = None
-    if not (task.stand_in or task.published):  # the benchmarks have better things to compare with
-        chance = evaluation.run(task, evaluation.at_random(task, seed), episodes, seed, "random actions")
-        results["random_return"] = float(chance.rewards.sum(1).mean())
-    if task.goals:
-        results["goals"] = {name: evaluation.summary(aim.task, x)["success_rate"] for name, x in trials.items()}
+    results = run | {"r2": r2 if math.isfinite(r2) else None}
+    played = None
+    if aim.task and run["episodes"]:
+        scores, played = _play(agent, aims, math.ceil(run["episodes"] / len(aims)))
+        results |= scores
+        starts = played.states[:, 0]
     else:
-        results["calibration"] = evaluation.calibration(agent, task, aim.w, min(_PROMISES, 2 * episodes))
+        results |= {"episodes": 0, "untested_return": float(agent.value(starts, aim.w).mean())}
+    results["causes"] = diagnosis.causes(agent, aim, starts, played, results.get("let_down", False))
     run_folder.write_json(folder / run_folder.RESULTS, results)
     print(describe(results))
 
-    if aim.labels is not None:
-        score = f"success {results['success_rate']:.0%}" if task.goals else f"return {results['return_mean']:.4g}"
-        title = f"{task.name}: {score}. Data: {results['data']}"
-        seen = agent.fitted_reward(aim.labels[0], aim.w)
-        figure = plots.picture(title, aim, seen, played, chance, results.get("calibration"))
-        plots.save(figure, folder / "picture.png")
-    if video:
-        plots.animate(folder / "video.gif", _own_frames(task, played, seed) or plots.frames(task.maze, played))
+    figure = picture(agent, aim.w, aim.labels, played, args.columns)
+    figure.suptitle(describe(results).splitlines()[0], parse_math=False)  # a $ in a file's name is just that
+    plots.save(figure, folder / "picture.png")
+    if args.video and aim.task and played:
+        frames = _own_frames(aim.task, played, agent.config.seed) or plots.frames(aim.task.maze, played)
+        plots.animate(folder / "video.gif", frames)
+
+
+def _play(agent: PaperDiSPO, aims: list[Aim], episodes: int) -> tuple[dict[str, Any], Episodes]:
+    """Return the figures of all the aims together, and the first one's episodes."""
+    seed = agent.config.seed
+    tasks = [aim.task for aim in aims if aim.task]
+    task = tasks[0]
+    trials = [
+        evaluation.run(x, agent.follow(aim.w), episodes, seed, x.name) for x, aim in zip(tasks, aims, strict=True)
+    ]
+    few = min(episodes, _FEW)
+    still = evaluation.run(task, evaluation.stand_still(task), few, seed)
+    chance = evaluation.run(task, evaluation.at_random(task, seed), few if task.stand_in else episodes, seed)
+    results = evaluation.summary(task, Episodes.join(trials)) | {"paper": task.paper}
+    results["stand_still_return"] = float(still.rewards.sum(1).mean())
+    results["random_return"] = float(chance.rewards.sum(1).mean())
+    if trials[1:]:
+        results["goals"] = {
+            x.name: evaluation.summary(x, y)["success_rate"] for x, y in zip(tasks, trials, strict=True)
+        }
+    results["let_down"] = not _beats(results, "random_return")
+    if not task.judged:
+        values = results["calibration"] = evaluation.calibration(agent, aims[0].w, trials[0])
+        expected = results["expected_return"] = float(np.mean(values["promised"]))
+        realised = results["discounted_return"] = float(np.mean(values["realised"]))
+        floor = evaluation.discounted(chance, agent.config.gamma).mean()
+        results["let_down"] |= bool(expected - realised > realised - floor)  # it gained under half of what it expected
+    return results, trials[0]
+
+
+def _beats(results: dict[str, Any], other: str) -> bool:
+    """By two standard errors."""
+    return results["return_mean"] - results[other] > 2 * results["return_std"] / results["episodes"] ** 0.5
 
 
 def describe(results: dict[str, Any]) -> str:
     known = {key: value for key, value in results.items() if value is not None}
-    lines = [f"{results['task']}, data: {results['data']}"]
+    gain = abs(known.get("return_mean", known.get("untested_return", 0)) - known.get("random_return", 0))
+    known["n"] = max(1, 2 - math.floor(math.log10(gain or known.get("return_std") or 1)))  # three digits of the gain
+    lines = [f"{results['task'] or 'The recorded rewards'}, data: {results['data']}"]
     for label, line in _LINES.items():
         with suppress(KeyError):
             lines.append(f"  {label:22}{line.format_map(known)}")
-    return "\n".join(lines + [f"  {name:22}{rate:.0%}" for name, rate in results.get("goals", {}).items()])
+    lines += [f"  {name:22}{rate:.0%}" for name, rate in known.get("goals", {}).items()]
+    for other, name in [("random_return", "random actions"), ("data_return", "the data's own episodes")]:
+        if known["episodes"] and other in known and not _beats(known, other):
+            lines.append(f"The agent does no better than {name}.")
+    return "\n".join(lines + [f"Likely cause: {cause}." for cause in results["causes"]])
 
 
 def _own_frames(task: Task, played: Episodes, seed: int) -> list[np.ndarray]:

@@ -157,7 +157,7 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
     pending = []
     next_save = time.monotonic()
     start = next_save - (rows[-1][-1] if rows else 0)
-    with tqdm(updates, "training", agent.config.steps, initial=agent.step, mininterval=1) as bar:
+    with tqdm(updates, "training", agent.config.steps, initial=agent.step, disable=None) as bar:
         for update in bar:
             pending.append((update.outcome_loss, update.readout_loss))
             now = time.monotonic()
@@ -171,4 +171,6 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
             if save:
                 _write_losses(folder, rows)
                 agent.save(folder)
+                if bar.disable:  # the output goes to a file
+                    print(f"Saved update {update.step:,} of {agent.config.steps:,}")
                 next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))

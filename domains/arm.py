@@ -143,7 +143,7 @@ def episode(task: str, seed: int) -> list[Row]:
 
 
 def record(task: str, episodes: int = EPISODES) -> dict[str, np.ndarray]:
-    seeds = trange(episodes, desc="recording", mininterval=1)
+    seeds = trange(episodes, desc="recording", disable=None)
     return as_columns([row for seed in seeds for row in episode(task, seed)])
 
 

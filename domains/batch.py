@@ -86,7 +86,7 @@ def rollout(
     # Our MuJoCo worlds share nothing and release the GIL, so they can use every core. Others may share a generator.
     threaded = isinstance(envs[0], Simulator) and os.environ.get("OMP_NUM_THREADS") != "1"
     each: Callable = ThreadPoolExecutor(os.cpu_count()).map if threaded else map
-    for _ in trange(steps, desc=label, disable=label is None, mininterval=1):
+    for _ in trange(steps, desc=label, disable=None if label else True):
         running = ~(terminated | truncated)
         actions.append(policy(states[-1]))
         s = states[-1].astype(float)  # a copy

@@ -128,7 +128,7 @@ def draw_tasks(rng: np.random.Generator) -> list[str]:
 def record(demos: int = DEMOS) -> dict[str, np.ndarray]:
     env = simulator()
     rng = np.random.default_rng(0)
-    seeds = trange(demos, desc="recording", mininterval=1)
+    seeds = trange(demos, desc="recording", disable=None)
     return as_columns([row for seed in seeds for row in demonstrate(env, draw_tasks(rng), seed)])
 
 

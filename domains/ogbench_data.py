@@ -17,7 +17,7 @@ STITCH_CELLS = 4  # how far a stitch episode walks
 
 def _as_file(episode: Callable[[int], Episode], count: int, steps: int) -> dict[str, np.ndarray]:
     """Return the columns of an OGBench file, whose `terminals` mark each episode's last row."""
-    seeds = trange(count, desc="recording by OGBench's recipe", mininterval=1)
+    seeds = trange(count, desc="recording by OGBench's recipe", disable=None)
     episodes = [[np.array(column, np.float32) for column in zip(*episode(seed), strict=True)] for seed in seeds]
     s, a = map(np.concatenate, zip(*episodes, strict=True))
     return {"observations": s, "actions": a, "terminals": np.arange(len(s)) % steps == steps - 1}

@@ -1,4 +1,4 @@
-"""A small PPO (Schulman et al., 2017). It makes the behaviour that stand-in data records; DiSPO never uses it."""
+"""A small PPO (Schulman et al., 2017). It makes the behaviour of our recordings; DiSPO never uses it."""
 
 from collections.abc import Callable, Iterator
 
@@ -46,7 +46,7 @@ def train(
     state = np.array([env.reset(seed=seed * ENVS + i)[0] for i, env in enumerate(envs)])
     optimizer = torch.optim.Adam(agent.parameters())
     rounds = max(1, steps // (ENVS * HORIZON))
-    for done in trange(rounds, desc="PPO", mininterval=1):
+    for done in trange(rounds, desc="PPO", disable=None):
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / rounds)
         states = [state]
         actions = []

@@ -33,7 +33,7 @@ def _play(task: Task, rows: int, hold: int = 1, label: str | None = None) -> dic
         if s.size > _WIDEST:
             raise Refusal(f"a state of {task.name} has {s.size:,} numbers, as an image does; only vectors are read")
         a = env.action_space.sample()
-        for _ in trange(rows, desc=label, disable=label is None, mininterval=1, delay=1):
+        for _ in trange(rows, desc=label, disable=None if label else True, delay=1):
             if rng.random() < 1 / hold:
                 a = env.action_space.sample()
             reached, reward, ended, cut, _ = env.step(a)

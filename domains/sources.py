@@ -1,8 +1,9 @@
-"""Find a task's data: a given file, a benchmark's cache, a download, or else a stand-in. Then check that it fits."""
+"""Find a task's data: a given file, a benchmark's cache, a download, or our recording. Then check that it fits."""
 
 import os
 import re
 import socket
+import sys
 import warnings
 import zipfile
 from http.client import HTTPException
@@ -69,7 +70,7 @@ def find(task: Task | None, dataset: Path | None = None, download: bool = False)
     if task.stand_in is None:
         print(f"No --dataset was given, so the data is a recording of random actions in {task.name}")
         return Source(recorded(random_actions.stand_in(task)), "random actions")
-    return Source(recorded(task.stand_in), f"stand-in {task.stand_in.name}")
+    return Source(recorded(task.stand_in), f"our recording {task.stand_in.name}")
 
 
 def _is_whole(archive: Path) -> bool:
@@ -86,6 +87,7 @@ def recorded(stand_in: StandIn) -> Path:
     path = Path(os.environ.get("DISPO_CACHE") or "~/.cache/dispo").expanduser() / f"{name}.npz"
     if not _is_whole(path):
         check_writable(path.parent)
+        print(f"Recording the data, once, in {path.parent}")
         columns: dict[str, Any] = stand_in.record()
         with atomic(path) as partial:
             np.savez(partial, **columns)
@@ -104,7 +106,7 @@ def _download(file: Published, path: Path) -> None:
         for url in urls:
             try:
                 with atomic(path) as partial:
-                    torch.hub.download_url_to_file(url, str(partial), hash_prefix=file.sha256)
+                    torch.hub.download_url_to_file(url, str(partial), file.sha256, progress=sys.stderr.isatty())
                     if file.sha256 is None and not _is_whole(partial):
                         raise Refusal("the archive is cut short or altered")
                 return

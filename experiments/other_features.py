@@ -42,7 +42,7 @@ def forward_dynamics(data: Transitions, c: Config) -> Encoder:
     phi = Encoder(data, c).requires_grad_()
     decoder = Net(1 + c.features + data.actions.shape[1], data.observations.shape[1], c)
     learner = Learner(c, phi, decoder)
-    for _ in trange(c.steps, desc="features", mininterval=1):
+    for _ in trange(c.steps, desc="features", disable=None):
         s, a, s_next = draw(data, 256)
         learner.step(F.mse_loss(decoder(phi(s), a), phi.z(s_next)))
     return phi.requires_grad_(False)
@@ -52,7 +52,7 @@ def laplacian(data: Transitions, c: Config) -> Encoder:
     """Learn orthonormal features that change as slowly as they can: the graph Laplacian's first eigenfunctions."""
     phi = Encoder(data, c).requires_grad_()
     learner = Learner(c, phi)
-    for _ in trange(c.steps, desc="features", mininterval=1):
+    for _ in trange(c.steps, desc="features", disable=None):
         s, _, s_next = draw(data, 256)
         now, then = phi(torch.stack([s, s_next]))[..., 1:]
         # Summed over features, where the reference takes their mean, since the other term grows with their number.

@@ -83,7 +83,7 @@ def test_two_paid_rows_in_300000_are_labelled(long_data, usual, prize):
         return np.where((s[:, None] == paid).all(2).any(1), prize, usual(s))
 
     agent = SimpleNamespace(states=torch.tensor(long_data.observations[:10_000]))
-    by_function = labels.of_task(SimpleNamespace(reward=reward), agent, long_data, None)
+    by_function = labels.of_reward(reward, agent, long_data)
     recorded = labels.of_data(replace(long_data, rewards=reward(long_data.next_observations)))
     for states, rewards in (by_function, recorded):
         assert (rewards == prize).sum() == 2 and (rewards == reward(states)).all() and len(states) < 10_100

@@ -63,7 +63,7 @@ def serve(monkeypatch):
 
 def test_the_order_of_sources(serve):
     asked = serve("forbidden", "good")
-    assert sources.find(TASK).label == "stand-in toy" and asked == []
+    assert sources.find(TASK).label == "our recording toy" and asked == []
     assert sources.find(TASK, download=True).path.read_bytes() == CONTENT and asked == ["forbidden", "good"]
     assert sources.find(TASK).label == sources.find(TASK, download=True).label == "D4RL file.hdf5" and len(asked) == 2
     assert sources.find(TASK, Path("mine.npz"), download=True).label == "file mine.npz"
@@ -82,7 +82,7 @@ def test_an_ogbench_file_is_kept_only_if_it_reads(serve):
     serve("good")
     with pytest.raises(Refusal, match="by hand"):
         sources.find(task, download=True)
-    assert sources.find(task).label == "stand-in toy"
+    assert sources.find(task).label == "our recording toy"
     serve("npz")
     assert len(transitions.load(sources.find(task, download=True).path)) == 600
     assert sources.find(task).label == "OGBench maze-v0.npz"

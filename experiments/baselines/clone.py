@@ -18,7 +18,7 @@ class Clone:
         s, a = torch.tensor(data.observations), torch.tensor(data.actions)
         self.z, self.model, self.steps = Standardise(s), make_model(a.shape[1], s.shape[1], c), c.action_steps
         learner = Learner(c, self.model)
-        for _ in trange(c.steps, desc="cloning", mininterval=1):
+        for _ in trange(c.steps, desc="cloning", disable=None):
             rows = torch.randint(len(s), (c.batch,))
             with precision(s.device, c.bfloat16):
                 loss = self.model.loss(a[rows], self.z(s[rows]))

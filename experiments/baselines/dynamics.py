@@ -20,7 +20,7 @@ class Dynamics:
         self.see, self.change = see, Standardise(s_next - s)
         self.members = nn.ModuleList(Net(see.size + a.shape[1], 2 * s.shape[1], c, 3) for _ in range(members))
         learner = Learner(c, self.members)
-        for _ in trange(c.steps, desc="dynamics", mininterval=1):
+        for _ in trange(c.steps, desc="dynamics", disable=None):
             s, a, s_next = draw(data, c.batch)
             mean, log_var = self.predict(s, a)
             learner.step(((mean - self.change(s_next - s)).square() / log_var.exp() + log_var).mean())

@@ -53,7 +53,7 @@ class FB(Successor):
         self.place = Sight(self.states, c, whole=False)
         self.backward = Net(self.place.size, c.features, c)
         old_backward, learner = copy.deepcopy(self.backward), Learner(c, self.critic, self.backward)
-        for _ in trange(c.steps, desc="FB", mininterval=1):
+        for _ in trange(c.steps, desc="FB", disable=None):
             s, a, s_next = draw(strided, c.batch)
             x, x_next, b = self.see(s), self.see(s_next), self.encode(s_next)
             z = self.tasks(b, to_goals)

@@ -50,7 +50,7 @@ class GCIQL:
             keep = is_goal[goals] & (torch.rand(c.batch) > 0.3)
             return torch.where(keep, goals, pool[torch.randint(len(pool), (c.batch,))])
 
-        for _ in trange(c.steps, desc="GC-IQL", mininterval=1):
+        for _ in trange(c.steps, desc="GC-IQL", disable=None):
             rows = torch.randint(len(s), (c.batch,))
             later = torch.empty(c.batch).geometric_(1 - c.gamma).long() * (torch.rand(c.batch) > 2 / 7)
             goals = or_random((rows + later).minimum(last[rows]))  # 20% this very state, 50% a later one

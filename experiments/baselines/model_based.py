@@ -61,7 +61,7 @@ class ModelBased:
         self.critic, self.actor = parts.Twins(self.see.size + A, 1, c), parts.Net(self.see.size, 2 * A, c)
         self.target, self.alpha, actor = copy.deepcopy(self.critic), 0.1, self.actor
         critics, actors, rounds = parts.Learner(c, self.critic), parts.Learner(c, actor), deque[list[Tensor]](maxlen=5)
-        for step in trange(c.steps, desc=type(self).__name__, mininterval=1):
+        for step in trange(c.steps, desc=type(self).__name__, disable=None):
             if step % EVERY == 0:
                 rounds.append(self.imagine())
                 imagined = [torch.cat(column) for column in zip(*rounds, strict=True)]

@@ -46,7 +46,7 @@ class RaMP:
         sizes = self.see.size, horizon * self.actions.shape[1], len(self.scale)
         self.members = [Member(*sizes, c) for _ in range(members)]
         learner = parts.Learner(c, *self.members)
-        for _ in trange(c.steps, desc="RaMP", mininterval=1):
+        for _ in trange(c.steps, desc="RaMP", disable=None):
             x, plan, psi = batch(c.batch)
             with precision(x.device, c.bfloat16):
                 guesses = torch.stack([member.head(member(x, plan)) for member in self.members])

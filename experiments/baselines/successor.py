@@ -74,7 +74,7 @@ class USFA(Successor):
         self.mean = self.phi(states).mean(0)
         super().__init__(states, data.actions.shape[1], len(self.mean) - 1, c)
         learner = Learner(c, self.critic)
-        for _ in trange(c.steps, desc="USFA", mininterval=1):
+        for _ in trange(c.steps, desc="USFA", disable=None):
             s, a, s_next = parts.draw(data, c.batch)
             x, x_next, phi = self.see(s), self.see(s_next), self.encode(s_next)
             z = self.tasks(phi)

@@ -53,7 +53,7 @@ class DecisionTransformer:
         scale, wanted = to_go.std(), to_go[t == 0].quantile(self.quantile)
         net = Transformer(see.size, a.shape[1], int(t.max()) + 1, c)
         learner = Learner(c, net)
-        for _ in trange(c.steps, desc="Decision Transformer", mininterval=1):
+        for _ in trange(c.steps, desc="Decision Transformer", disable=None):
             rows = windows(last, c.batch, self.context)
             error = net(to_go[rows, None] / scale, see(s[rows]), a[rows], t[rows]) - a[rows]
             learner.step(error[rows == rows[:, :1] + torch.arange(self.context)].square().mean())  # without the padding
