@@ -136,7 +136,7 @@ def guidance_shift(g: Tensor, now: float, trust: float = math.inf) -> Tensor:
     return shift / (shift.norm(dim=-1, keepdim=True) / (trust * sigma)).clamp(min=1)
 
 
-def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int, steps: int) -> None:
+def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, decay: float, step: int, steps: int) -> None:
     """Take gradient step number `step` of `steps`. Its size warms up to `lr`, and then falls."""
     optimizer.zero_grad()
     loss.backward()
@@ -144,6 +144,7 @@ def descend(loss: Tensor, optimizer: torch.optim.Optimizer, lr: float, step: int
     cool_down = math.cos(math.pi / 2 * step / steps) ** 2
     group = optimizer.param_groups[0]
     group["lr"] = lr * min(warm_up, cool_down)
+    group["weight_decay"] = decay
     nn.utils.clip_grad_norm_(group["params"], 1.0)
     optimizer.step()
 

@@ -174,7 +174,7 @@ class PaperDiSPO(Agent):
         loss = outcome_loss + readout_loss
         if not loss.isfinite():
             raise checks.Refusal(f"the loss is {loss.item()} at update {self.step + 1}; try a lower lr")
-        diffusion.descend(loss, self.optimizer, c.lr, self.step, c.steps)
+        diffusion.descend(loss, self.optimizer, c.lr, c.weight_decay, self.step, c.steps)
         self.step += 1
         diffusion.average(self.outcome, self.live_outcome, c.ema, self.step)
         diffusion.average(self.readout, self.live_readout, c.ema, self.step)

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dispo_system.checks import rows_that_fit
+
 RIDGE = 1e-8  # only enough to keep near-identical features from making the solve singular
 FARTHEST = 10  # standard deviations that a net is shown; one nudge of a column that hardly moved would swamp the rest
 POOR_FIT = 0.8  # a held-out R² below this gets a warning, as does such a mean rank of a sparse reward's paid states
@@ -181,21 +183,28 @@ def regress(phi: Tensor, rewards: Any, ridge: float | Tensor | None = RIDGE, lab
     x = phi.detach().cpu().double()
     r = torch.as_tensor(rewards).detach().cpu().double().reshape(len(x))  # (N, 1) would broadcast into nonsense
     penalty = suited_ridge(x) if ridge is None else ridge
-    guess = held_out(lambda rows: x @ with_offset(x[rows], r[rows], penalty), x, labelled)
-    return RewardFit(with_offset(x, r, penalty).numpy(), judge(guess, r, x))
+
+    def fit(rows: Tensor) -> tuple[Tensor, Tensor]:
+        w = with_offset(x[rows], r[rows], penalty)
+        return w, x @ w
+
+    w, guess, rows = held_out(fit, x, labelled)
+    return RewardFit(w.numpy(), judge(guess, r[rows], x[rows]))
 
 
-def held_out(fit: Callable[[Tensor], Tensor], s: Tensor, labelled: float) -> Tensor:
-    """Guess each state's reward from the others. `fit(rows)` guesses them all (N,) from the marked rows.
+def held_out(fit: Callable[[Tensor], tuple[Tensor, Tensor]], s: Tensor, labelled: float) -> tuple[Tensor, ...]:
+    """Return w, guesses of some states' rewards from the others, and their rows. `fit(rows)` gives w and all guesses.
 
     In a finite world, a share of the states to come are `labelled` ones, and for those nothing need be held out.
     """
     state = distinct(s)[1]  # the copies of a state are held out together
-    guess = fit(state >= 0)
-    for fold in range(_FOLDS if state.any() and labelled < 1 else 0):
+    w, guess = fit(state >= 0)
+    folds = rows_that_fit(_FOLDS, s.numel())  # each fit of very wide states takes seconds
+    for fold in range(folds if state.any() and labelled < 1 else 0):
         rows = state % _FOLDS == fold
-        guess[rows] = fit(~rows)[rows].lerp(guess[rows], labelled)
-    return guess
+        guess[rows] = fit(~rows)[1][rows].lerp(guess[rows], labelled)
+    tested = state % _FOLDS < folds
+    return w, guess[tested], tested
 
 
 def judge(guess: Tensor, r: Tensor, s: Tensor, cause: str = "") -> float:

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from dispo_recipe.landmarks import Landmarks
-from dispo_system.agent import seeded
+from dispo_system.agent import one_thread, seeded
 from features import distinct
 
 _SWEEPS = 1500  # of value iteration, at most: three horizons of single steps at the default γ
@@ -60,6 +60,7 @@ class Table(Landmarks):
         d = self.phi.shape[1]
         return self.phi @ w[:d] + (w[d:] if len(w) > d else 0)
 
+    @one_thread()
     def solve(self, w: Tensor, gamma: float) -> Answer:
         task = (w.numpy().tobytes(), gamma)
         if task not in self.answers:

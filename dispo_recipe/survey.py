@@ -10,9 +10,10 @@ from torch import Tensor
 from dispo_recipe.landmarks import NEIGHBOURS, nearest
 from dispo_recipe.lookahead import Answer, Table
 
-MOVES = 32  # outcomes drawn for each landmark; with fewer, the table's agent is slow, and undervalues a far prize
+MOVES = 16  # outcomes drawn for each landmark; twice as many take twice as long, and steer no better
 _SPACINGS = 4  # that a move covers, from landmark to landmark; a shorter one is lost in the table's coarseness
 FEWEST_STEPS = 5  # of a move; a shorter one is mostly the noise of single actions
+_LONG = 20  # steps; a longer move joins several deeds of a hand, and is taken only to reach the next landmark
 _FLAT = 0.1  # of the usual gap between a state's outcomes; smaller gaps are mostly noise, and are not magnified
 _A_REGION = 32  # landmarks. Each region gets weights of its own; one set for all would leak value through a door
 _OVERLAP = 4  # regions whose weights a landmark helps to fit
@@ -24,12 +25,12 @@ def short_discount(landmarks: Tensor, where: Tensor, where_next: Tensor) -> floa
     """Return the β whose moves are long enough to pass a few landmarks, however finely time was recorded."""
     spacing = (where[:, None] - landmarks[nearest(where, landmarks, NEIGHBOURS)]).norm(dim=-1).mean()
     step = (where_next - where).norm(dim=-1).mean()
-    steps = round(float(_SPACINGS * spacing / step)) if step else 0
-    return 1 - 1 / max(steps, FEWEST_STEPS)
+    steps = float(spacing / step) if step else 0  # from one landmark to the next
+    return 1 - 1 / round(max(FEWEST_STEPS, steps, min(_SPACINGS * steps, _LONG)))
 
 
 class Survey(Table):
-    step = -1  # of the model that its moves were drawn from
+    sampler = (0, 0)  # that its moves were drawn by: the updates that the model had, and the DDIM steps
 
     def take(self, psi: Tensor, beta: float) -> None:
         """Take the landmarks' outcomes (N, n, d) as the moves."""

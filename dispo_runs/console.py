@@ -1,25 +1,24 @@
 """How a script starts and ends."""
 
 import io
-import os
 import sys
 import warnings
 from collections.abc import Callable
 
 import torch
 
+from dispo_system.agent import one_thread
 from dispo_system.checks import Refusal
 
 
 def exit_code(work: Callable[[], int | None]) -> int:
     """Do the work. Our own refusal is told in one line; any other error is a bug, and keeps its traceback."""
-    if not os.environ.get("OMP_NUM_THREADS"):
-        torch.set_num_threads(1)  # more gain little on nets this small, and stall beside a busy program
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)  # a Windows code page has no γ
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        return work() or 0
+        with one_thread():
+            return work() or 0
     except KeyboardInterrupt:
         print("\nStopped. The same command goes on from the last checkpoint, if there is one.", file=sys.stderr)
         return 130

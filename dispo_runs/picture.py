@@ -40,7 +40,7 @@ def picture(
             _draw(ax, agent.as_states(states).cpu().numpy()[:, columns], z, edges, **style)
         return ax
 
-    panel("Where the data is", data, cmap="Greys", vmin=0)
+    panel("Where the data is", data, cmap="Blues", norm="log")
     if w is None:
         return figure
     states = s if labels is None else labels[0]
@@ -53,7 +53,13 @@ def picture(
     ax = panel(title, s, action[:, 0], cmap="Set3" if agent.discrete else "coolwarm", typical=bool(agent.discrete))
     if columns[1:] and isinstance(agent, DiSPO):
         _moves(ax, agent, w, columns, edges)
-    _routes(panel("Routes", data if columns[1:] else None, cmap="Greys", vmin=0, alpha=0.3), agent, w, played, columns)
+    _routes(
+        panel("Routes", data if columns[1:] else None, cmap="Greys", norm="log", vmin=0.1, alpha=0.3),
+        agent,
+        w,
+        played,
+        columns,
+    )
     return figure
 
 
@@ -115,10 +121,10 @@ def _moves(ax: Axes, agent: DiSPO, w: Any, columns: list[int], edges: list[np.nd
     table = agent.survey()
     P = table.leads(table.solve(agent.as_weights(w), agent.gamma)).numpy()
     x = table.states[:, columns].numpy()
-    step = P @ x - P.sum(1, keepdims=True) * x
+    step = (P @ x - P.sum(1, keepdims=True) * x) / [np.ptp(edge) for edge in edges]  # in widths of the panel
     centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
     if step.any():
-        ax.quiver(*centres, *(_binned(x, part, edges) for part in step.T), angles="xy", pivot="middle")
+        ax.quiver(*centres, *(_binned(x, part, edges) for part in step.T), pivot="middle")
         ax.set_title(f"{ax.get_title()}, and where it leads")
 
 

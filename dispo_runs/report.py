@@ -36,7 +36,7 @@ _LINES = {  # each is printed if the results have its figures
     "it rests on the reward's fit, and on the world being as the data shows",
     "reward fit": "R² = {r2:.3f}",
 }
-_FEW = 10  # episodes of standing still, and in a benchmark of random actions, which vary little there
+_FEW = 5  # episodes of standing still, and in a benchmark of random actions, which vary little there
 _FRAMES = 200  # of a simulator's own drawing, at most
 
 
@@ -44,7 +44,7 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, aims: list[Aim],
     """Print the figures and the likely causes of a failure, and leave them in `folder`. The first aim is drawn."""
     aim = aims[0]
     r2 = float(np.mean([x.r2 for x in aims]))
-    results = run | {"r2": r2 if math.isfinite(r2) else None}
+    results: dict[str, Any] = run | {"r2": r2 if math.isfinite(r2) else None}
     played = None
     if aim.task and run["episodes"]:
         scores, played = _play(agent, aims, math.ceil(run["episodes"] / len(aims)))
@@ -75,7 +75,8 @@ def _play(agent: PaperDiSPO, aims: list[Aim], episodes: int) -> tuple[dict[str, 
     few = min(episodes, _FEW)
     still = evaluation.run(task, evaluation.stand_still(task), few, seed)
     chance = evaluation.run(task, evaluation.at_random(task, seed), few if task.stand_in else episodes, seed)
-    results = evaluation.summary(task, Episodes.join(trials)) | {"paper": task.paper}
+    results = evaluation.summary(task, Episodes.join(trials))
+    results["paper"] = task.paper
     results["stand_still_return"] = float(still.rewards.sum(1).mean())
     results["random_return"] = float(chance.rewards.sum(1).mean())
     if trials[1:]:

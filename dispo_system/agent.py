@@ -4,11 +4,13 @@ Axes: N rows, S numbers in a state, A in an action.
 """
 
 import copy
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -27,10 +29,24 @@ _PROBES = 16  # states on which a checkpoint notes φ, to tell if it is opened w
 
 
 @contextmanager
+def one_thread() -> Iterator[None]:
+    """More gain little on nets this small, and stall beside a busy program. OMP_NUM_THREADS overrules this."""
+    threads = torch.get_num_threads()
+    limits = threads > 1 and not os.environ.get("OMP_NUM_THREADS")
+    try:
+        if limits:
+            torch.set_num_threads(1)
+        yield
+    finally:
+        if limits:
+            torch.set_num_threads(threads)
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Draw from `seed` within the block, and leave the caller's random state as it was."""
     gpus = [device] if device is not None and device.type != "cpu" else []
-    with torch.random.fork_rng(gpus, device_type=gpus[0].type if gpus else "cpu"):
+    with one_thread(), torch.random.fork_rng(gpus, device_type=gpus[0].type if gpus else "cpu"):
         torch.default_generator.manual_seed(seed)
         for gpu in gpus:
             torch.get_device_module(gpu).set_rng_state(torch.Generator(gpu).manual_seed(seed).get_state(), gpu)
@@ -65,8 +81,11 @@ class Agent(nn.Module):
             self.keep({name: data.weights[name] for name in summary.NAMES} if stored else summary.of(data))
             self.z = Standardise(self.states)
             self.build(data, None if phi is None else copy.deepcopy(phi).cpu().eval().requires_grad_(False))
-        trained = [x for x in self.parameters() if x.requires_grad]
-        self.optimizer = torch.optim.AdamW([{"params": trained}], weight_decay=self.config.weight_decay, fused=True)
+
+    @cached_property
+    def optimizer(self) -> torch.optim.AdamW:
+        """Making the first takes PyTorch a second, which an agent that only acts is spared."""
+        return torch.optim.AdamW([{"params": [x for x in self.parameters() if x.requires_grad]}], fused=True)
 
     def build(self, data: Any, phi: nn.Module | None) -> None:
         raise NotImplementedError
@@ -84,7 +103,6 @@ class Agent(nn.Module):
         if changed := [x for x in self.config.names("fixed") if getattr(new, x, None) != getattr(self.config, x)]:
             raise Refusal(f"{', '.join(changed)} cannot change once an agent is made; make a new agent")
         self._config = new
-        self.optimizer.param_groups[0]["weight_decay"] = new.weight_decay
 
     def own_randomness(self, stream: int = 0) -> Any:
         """Seeding by the step lets a stopped run resume exactly."""
@@ -114,6 +132,7 @@ class Agent(nn.Module):
         parts = self.as_states(states).split(checks.rows_that_fit(len(self.states), len(w)))
         return torch.cat([self.phi(s).cpu().double() @ w for s in parts]).numpy()
 
+    @one_thread()
     def for_each(self, method: Callable[[Tensor, Any], Tensor], states: Any, w: Any) -> Tensor:
         """Call a method on as many states at a time as leave room for their outcomes."""
         self.check_trained()
@@ -174,7 +193,8 @@ class Agent(nn.Module):
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         """Take Adam's moments along to another device."""
         super()._apply(*args, **kwargs)
-        self.optimizer.load_state_dict(self.optimizer.state_dict())
+        if "optimizer" in vars(self):
+            self.optimizer.load_state_dict(self.optimizer.state_dict())
         return self
 
     # Saving and loading
@@ -231,7 +251,8 @@ class Agent(nn.Module):
             raise Refusal(other) from error
         if probes is not None and not _alike(agent._probes(), probes):
             raise Refusal(other)
-        agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
+        if moments:
+            agent.optimizer.load_state_dict(agent.optimizer.state_dict() | {"state": moments})
         agent.step = step
         return agent.to(device)
 

@@ -90,7 +90,7 @@ def record(maze: Maze, goals: str, anywhere: bool, episodes: int, steps: int, se
 
 def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest: Any) -> Task:
     plain = PLAIN_SETTINGS | {"steps": 12_000 if maze == UMAZE else 20_000}
-    rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal), "plain_settings": plain} | rest
+    rest = {"reward": goal_reward(maze.goal), "scores": goal_scores(maze.goal), "plain_settings": plain, **rest}
     return Task(f"antmaze-{name}", partial(Ant, maze), steps, settings=settings, adapt=never_ends, maze=maze, **rest)
 
 

@@ -86,6 +86,7 @@ TASKS = [
         Hopper,
         800,
         reward,
+        settings={"steps": 12_000},
         paper_settings={"planner": "shooting"},
         paper=PAPER[name],
         stand_in=StandIn("hopper", record),

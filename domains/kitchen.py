@@ -143,6 +143,7 @@ TASKS = [
         STEPS,
         partial(done, GOALS[name]),
         partial(scores, GOALS[name]),
+        settings={"steps": 12_000},
         paper_settings={"guidance": 0.01},
         paper=f"{paper}% of the tasks",
         stand_in=StandIn("kitchen", record),

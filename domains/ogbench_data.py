@@ -67,7 +67,7 @@ def record_cube(episodes: int = 1000, steps: int = 1001) -> dict[str, np.ndarray
     """A scripted arm picks the cube up and puts it somewhere else, again and again."""
     from ogbench.manipspace.oracles.plan.cube_plan import CubePlanOracle
 
-    print("Recording the cube takes about 45 minutes, once.", flush=True)
+    print("Recording the cube takes 20 to 45 minutes, once.", flush=True)
     env = gym.make("cube-single-v0", terminate_at_goal=False, mode="data_collection", max_episode_steps=steps)
     oracle = CubePlanOracle(env=env, noise=0.1, noise_smoothing=0.5)
 

@@ -116,12 +116,6 @@ def _reward(world: str, goal: int, states: np.ndarray) -> np.ndarray:
     return np.mean(met, 0)
 
 
-def _settings(world: str) -> dict[str, Any]:
-    if world.startswith("pointmaze"):
-        return {"steps": 8000} if "giant" in world else {}
-    return {"steps": 20_000}
-
-
 def _stand_in(world: str, kind: str) -> StandIn | None:
     name = f"{world}-{kind} by OGBench's recipe"
     if (world, kind) == ("cube-single", "play"):
@@ -154,7 +148,7 @@ def task(name: str) -> Task:
         partial(_Goal, world, numbers[0], ends=False),
         steps,
         partial(_reward, world, numbers[0]),
-        settings=_settings(world),
+        settings={} if world.startswith("pointmaze") else {"steps": 20_000},
         stand_in=_stand_in(world, kind),
         adapt=never_ends,
         maze=None if walls is None else Maze(tuple("".join(".#"[mark] for mark in row) for row in walls)),

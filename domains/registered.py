@@ -30,6 +30,7 @@ from transitions import Transitions
 MAZES = ("AntMaze_", "PointMaze_")
 ROBOTICS = (*MAZES, "FrankaKitchen-", "Fetch", "AdroitHand", "HandReach", "HandManipulate")
 _MAZE_RADIUS = 0.45  # within which Gymnasium-Robotics counts a goal as reached
+_FEW_COLUMNS = 4  # such a world, as the pendulum, is learnt as well in half the usual updates
 _TRIAL_STEPS = 100  # enough for copies that share a body, a goal or a clock to disturb each other
 
 
@@ -164,6 +165,8 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     with seeded_globals(0), simulator() as env:
         first, second = (deepcopy(env.env.reset(seed=seed)[0]) for seed in (0, 1))
     found = replace(found, adapt=partial(_as_choices, env.action_space))
+    if env.observation_space.shape[0] <= _FEW_COLUMNS:
+        found = replace(found, settings={"steps": 2000})
     if name.startswith(MAZES):  # one goal for all episodes, since a reward is a function of the state
         goal = first["desired_goal"]
         return replace(found, reward=goal_reward(goal), scores=goal_scores(goal, ant=False, radius=_MAZE_RADIUS))

@@ -26,6 +26,7 @@ from dispo_runs import console, run_folder, settings
 from dispo_system.checkpoints import atomic
 from dispo_system.checks import Refusal
 from domains import random_actions, sources
+from experiments import pusht
 from experiments.tables import TABLES, Entry, Run, Table
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +54,8 @@ def stamp(run: Run, seed: int) -> str:
 
 def source(run: Run, args: argparse.Namespace) -> sources.Source:
     task = domains.task(run.env)
+    if run.env == pusht.ENV:
+        return sources.find(task, args.twins / "pusht.npz")
     if not run.twin:
         recording = task.stand_in or random_actions.stand_in(task)
         return sources.Source(sources.recorded(recording), recording.name)
@@ -69,7 +72,7 @@ def measure(name: str, seed: int, entries: list[Entry], args: argparse.Namespace
     run = entries[0].run
     path, label = source(run, args)
     data = run.prepare(domains.task(run.env).adapt(transitions.load(path)))
-    c = config(run, seed)
+    c: Any = config(run, seed)
     origin = {"run": name, "stamp": stamp(run, seed), "data": label, "data_hash": data.digest, **provenance()}
     if run.baseline:  # it keeps no checkpoint, so a stopped one trains again
         start = time.process_time()
@@ -154,7 +157,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--run", metavar="NAME", help="measure only the run of this very name")
     add("--print", action="store_true", help="list the unfinished runs as commands, to start side by side")
     add("--baselines", action="store_true", help="measure the baselines again, where their stored figures would stand")
-    add("--twins", type=Path, default=Path("twins"), metavar="DIR", help="a folder of files named ENV.hdf5")
+    add("--twins", type=Path, default=Path("twins"), metavar="DIR", help="holds the files ENV.hdf5, and pusht.npz")
     add("--d4rl", action="store_true", help="use D4RL's files in place of twins, downloading them")
     add("--out", type=Path, metavar="DIR", help="for models and figures (default: runs/tables, or runs/tables-d4rl)")
     return console.exit_code(lambda: work(parser.parse_args(argv)))

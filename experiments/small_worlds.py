@@ -30,7 +30,7 @@ class World:
         for s, a in product(states, range(actions)):
             for chance, after in step(s, a):
                 self.P[index[s], a, index[after]] += chance
-        allowed = self.P.any(2)
+        allowed: Any = self.P.any(2)
         self.ends = ~allowed.any(1)
         self.random = allowed / allowed.sum(1, keepdims=True).clip(1)  # the policy (N, A) that records the data
         self.starts = np.arange(len(states))[starts]

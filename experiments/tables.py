@@ -14,7 +14,7 @@ import domains
 from dispo import Config
 from domains import ant, antmaze, arm, hopper, kitchen, rooms
 from domains.task import Reward
-from experiments import mixtures, other_features, trials
+from experiments import mixtures, other_features, pusht, trials
 from experiments.baselines import tuned
 from experiments.trials import Trial, play
 from transitions import Transitions
@@ -59,6 +59,7 @@ CONTROL: dict[str, dict[str, Reward]] = {
         "spin": lambda s: s[:, 2],
     },
     "CartPole-v1": {"balance": lambda s: np.ones(len(s))},
+    "InvertedPendulum-v5": {"balance": lambda s: np.ones(len(s))},
     "MountainCar-v0": {"the flag": lambda s: -np.ones(len(s)), "height": lambda s: np.sin(3 * s[:, 0])},
     "Acrobot-v1": {"swing up": lambda s: -np.ones(len(s))},
     "Reacher-v5": {"reach": lambda s: -np.linalg.norm(s[:, 8:10], axis=1)},
@@ -123,7 +124,7 @@ def headline() -> Table:
         episodes, figure = (50, "return_mean") if env in ants else (10, SUCCESS)
         ours = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, episodes), figure)
         table[env] = {"DiSPO": ours}
-        for column, (name, method) in zip(("BC", "FB", "GC-IQL"), tuned.rivals(env).items(), strict=True):
+        for column, (name, method) in zip(("cloning", "FB", "GC-IQL"), tuned.rivals(env).items(), strict=True):
             table[env][column] = ours._replace(run=ours.run.rival(f"{env}-{name}", method))
         table[env]["DiSPO's training, s"] = ours._replace(figure="train_seconds")
     return table
@@ -169,8 +170,6 @@ def twins() -> Table:
         trial = partial(play, task, 100 if task is MEDIUM else 50)
         entry = Entry(Run(f"{task.name}-twin", task.name, twin=True), "default", trial)
         table[name] = _also(entry, success=SUCCESS, upside_down="upside_down_rate") | {"the paper": task.paper}
-    promised = Entry(TWIN, "values", partial(trials.values, MEDIUM), "upright_gap")
-    table["medium-diverse"] |= {"promised - realised": promised, "their spread": promised._replace(figure="spread")}
     return table
 
 
@@ -200,32 +199,27 @@ def transfer() -> Table:
     return table
 
 
-def _beside_the_clone(domain: str, tasks: list, episodes: int, figure: str) -> Table:
+def demonstrations() -> Table:
+    """Hands and legs. With one particle and no push, nothing is chosen, and the readout only clones."""
+    alone = {"particles": 1, "push": 0}
     table: Table = {}
-    for task in tasks:
-        run = Run(task.stand_in.name, next(x.name for x in tasks if x.stand_in.name == task.stand_in.name))
-        clone = run.rival(f"{run.name}-clone", tuned.CLONES[domain])
-        table[task.name] = {
-            "DiSPO": Entry(run, task.name, partial(play, task, episodes), figure),
-            "BC": Entry(clone, task.name, partial(trials.play_clone, task, episodes), figure),
-            "the paper, on other data": task.paper,
-        }
-    return table
 
+    def add(name: str, ours: Entry, clone: Entry, paper: str | None = None) -> None:
+        unchosen = ours._replace(label=f"{ours.label}, readout", trial=partial(ours.trial, **alone))
+        table[name] = {"DiSPO": ours, "its readout alone": unchosen, "cloning": clone, "the paper": paper}
 
-def stitching() -> Table:
-    """With λ = 1, and a termination on every trajectory's last row, no target depends on the model."""
-    table = _beside_the_clone("arm", arm.TASKS, 100, SUCCESS)
-    for task in arm.TASKS:
-        run = Run(task.name, task.name)
-        others = {
-            "no-bootstrap": replace(run, settings={"lam": 1}, prepare=lambda x: replace(x, terminals=~x.continues))
-        }
-        if task is arm.TASKS[0]:
-            others |= {name: run.rival(name, method) for name, method in tuned.ON_THE_ARM.items()}
-        for name, other in others.items():
-            entry = Entry(replace(other, name=f"{task.name}-{name}"), task.name, partial(play, task, 100), SUCCESS)
-            table[task.name][name] = entry
+    ours = Entry(Run("pusht", pusht.ENV), "default", trials.push_t, SUCCESS)
+    add("Push-T", ours, ours._replace(run=ours.run.rival("pusht-clone", tuned.CLONES["pusht"])))
+    for domain, episodes, figure in [(kitchen, 20, SUCCESS), (arm, 100, SUCCESS), (hopper, 20, "return_mean")]:
+        for task in domain.TASKS:
+            first = next(x for x in domain.TASKS if x.stand_in.name == task.stand_in.name)  # they share a model
+            run = Run(task.stand_in.name, first.name)
+            rival = run.rival(f"{run.name}-clone", tuned.CLONES[task.name.split("-")[0]])
+            clone = Entry(rival, task.name, partial(trials.play_clone, task, episodes), figure)
+            add(task.name, Entry(run, task.name, partial(play, task, episodes), figure), clone, task.paper)
+    for env in ("cube-single-play", "antmaze-umaze"):
+        row: dict[str, Any] = headline()[env]
+        add(env, row["DiSPO"], row["cloning"])
     return table
 
 
@@ -244,6 +238,10 @@ def baselines() -> Table:
         for way in ("up", "right"):
             entry = Entry(run, way, partial(play, f"antmaze-preference-{way}", 100))
             table[f"{name}, ring, {way}"] = _also(entry, the_asked_way="asked_way_rate", **costs)
+    task = arm.TASKS[0]
+    for name, method in tuned.ON_THE_ARM.items():
+        run = Run(task.name, task.name).rival(f"{task.name}-{name}", method)
+        table[f"{name}, {task.name}"] = {"success": Entry(run, task.name, partial(play, task, 100), SUCCESS)}
     return table
 
 
@@ -338,9 +336,7 @@ TABLES: dict[str, Callable[[], Table]] = {
     "plain": plain,
     "antmaze": twins,
     "transfer": transfer,
-    "hopper": partial(_beside_the_clone, "hopper", hopper.TASKS, 20, "return_mean"),
-    "arm": stitching,
-    "kitchen": partial(_beside_the_clone, "kitchen", kitchen.TASKS, 20, SUCCESS),
+    "demonstrations": demonstrations,
     "baselines": baselines,
     "ablations": ablations,
     "departures": departures,

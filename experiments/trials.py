@@ -11,8 +11,8 @@ import numpy as np
 import domains
 from dispo import PaperDiSPO
 from dispo_runs import custom_tasks, evaluation
-from domains.ant import uprightness
 from domains.task import Reward
+from experiments import pusht
 from transitions import Transitions
 
 Figures = dict[str, Any]
@@ -49,8 +49,21 @@ def play_distance(name: str, episodes: int, model: Any, data: Transitions, seed:
 
 def play_clone(task: Any, episodes: int, clone: Any, data: Transitions, seed: int) -> Figures:
     """Score the clone by its mean and by its samples, and keep the better."""
-    runs = [evaluation.run(task, clone.adapt(task.reward, steps), episodes, seed) for steps in (1, 10)]
-    return max((evaluation.summary(task, run) for run in runs), key=lambda figures: figures["return_mean"])
+    figures = []
+    for steps in (1, 10):
+        clone.steps = steps
+        figures.append(play(task, episodes, clone, data, seed))
+    return max(figures, key=lambda x: (x.get("success_rate", 0), x["return_mean"]))
+
+
+def push_t(model: Any, data: Transitions, seed: int, **planning: Any) -> Figures:
+    """Its benchmark's score is the best reward of an episode."""
+
+    def scores(states: np.ndarray) -> dict[str, Any]:
+        return {"success": [pusht.coverage(episode).max() for episode in states]}
+
+    task = replace(domains.task(pusht.ENV), reward=pusht.coverage, scores=scores)
+    return (play if isinstance(model, PaperDiSPO) else play_clone)(task, 100, model, data, seed, **planning)
 
 
 def at_random(task: Any, episodes: int, model: Any, data: Transitions, seed: int) -> Figures:
@@ -69,14 +82,6 @@ def against_opposite(task: Any, reward: Reward, agent: PaperDiSPO, data: Transit
     sought = play(replace(task, reward=reward), 10, agent, data, seed)["return_mean"]
     shunned = -play(replace(task, reward=lambda s: -reward(s)), 10, agent, data, seed)["return_mean"]
     return {"gain": (sought - shunned) / task.steps / float(reward(data.observations).std())}
-
-
-def values(task: Any, agent: PaperDiSPO, data: Transitions, seed: int) -> Figures:
-    """Measure the promised less the realised value, from an ant's upright states."""
-    states = agent.states.numpy()
-    found = evaluation.calibration(agent, task, agent.infer_task(states, task.reward(states)), 40)
-    gaps = np.subtract(found["promised"], found["realised"])
-    return {"upright_gap": float(gaps[uprightness(states[: len(gaps)]) > 0].mean()), "spread": found["spread"]}
 
 
 def online(task: Any, episodes: int, agent: PaperDiSPO, data: Transitions, seed: int) -> Figures:

@@ -14,6 +14,7 @@ from dispo import Config, DiSPO
 from dispo_runs import plots
 from domains import antmaze, registered
 
+torch.set_num_threads(1)  # more would stall beside another busy program
 ROOT = Path(__file__).parents[1]
 TINY = Config(width=32, batch=64, steps=20, refresh=5, features=16, backup_steps=2, landmarks=100)
 TINY_FLAGS = ["--steps", "20", "--set", "width=32", "batch=64", "refresh=5", "backup_steps=2", "particles=4"]

@@ -7,14 +7,16 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from conftest import ROOT
+from conftest import ROOT, TINY
 from packaging.requirements import Requirement
 
+from dispo import DiSPO
 from dispo_runs import console
 from domains.extras import install_hint
 
@@ -107,11 +109,24 @@ def test_the_requirements_files_agree_on_every_pin():
     assert {"mujoco", "dm_control"} <= {*pins}
 
 
-@pytest.mark.parametrize(("asked", "expected"), [("", [1]), ("4", [])])
-def test_a_script_takes_one_thread_unless_more_were_asked_for(monkeypatch, asked, expected):
+@pytest.mark.parametrize(("asked", "expected"), [("", 1), ("3", 3)])
+def test_scripts_and_agents_take_one_thread_unless_more_were_asked_for(monkeypatch, data, asked, expected):
+    class Watching(DiSPO):
+        def condition(self, s, blur=0):
+            seen.add(torch.get_num_threads())
+            return super().condition(s, blur)
+
     monkeypatch.setenv("OMP_NUM_THREADS", asked)
-    monkeypatch.setattr(torch, "set_num_threads", (counts := []).append)
-    assert console.exit_code(lambda: None) == 0 and counts == expected
+    seen, own = set(), torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        console.exit_code(lambda: seen.add(torch.get_num_threads()))
+        agent = Watching(data, replace(TINY, steps=1))
+        list(agent.train_steps(data))
+        agent.act(agent.states[0], agent.infer_task(agent.states, agent.states[:, 0]))
+        assert seen == {expected} and torch.get_num_threads() == 3  # the user's own code keeps its threads
+    finally:
+        torch.set_num_threads(own)
 
 
 @pytest.mark.slow

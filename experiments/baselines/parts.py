@@ -22,7 +22,7 @@ def draw(data: Transitions, count: int) -> tuple[Tensor, ...]:
 
 
 def seeded_sample(data: Transitions, c: Config) -> Tensor:
-    """Seed the run, and return the very states that DiSPO keeps for this seed."""
+    """Seed the run, and return as many states as DiSPO keeps."""
     torch.manual_seed(c.seed)
     return draw(data, 10_000)[0]
 

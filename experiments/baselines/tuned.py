@@ -37,7 +37,8 @@ CLONES: dict[str, Tuned] = {
     "medium": (partial(Clone), ANT),
     "hopper": (partial(Clone), LARGE | {"steps": 3000}),
     "arm": (partial(Clone), _ARM),
-    "kitchen": (partial(Clone), LARGE | {"width": 256}),
+    "pusht": (partial(Clone), BASE | {"steps": 8000}),
+    "kitchen": (partial(Clone), BASE | {"steps": 24_000}),
 }
 
 _SUCCESSOR = ANT | {"width": 192, "batch": 256, "lr": 1e-3, "ema": 0.95}
