@@ -135,6 +135,8 @@ def infer(args: argparse.Namespace, job: Job, failure: str) -> list[labels.Aim]:
     except Refusal as error:
         if args.reward:
             raise
+        if args.load and not task:
+            raise Refusal(f"{error}; give --env or --reward") from error
         print(f"{failure}: {error}; give --reward" + " or --online" * bool(task))
         return []
 

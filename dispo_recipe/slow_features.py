@@ -146,10 +146,11 @@ class SlowFeatures(nn.Module):
 
     def left_out(self, s: Tensor, r: Tensor, guess: Tensor) -> str:
         """Say so if a fit's error goes with a column that no action moves times another, as a price times an amount."""
-        z = self.z(s).cpu().double().tanh()  # or a few far readings would decide
+        z = self.z(s).cpu().double()
         idle = (~self.controlled.cpu()).nonzero()[:, 0]
         error = (r - guess) / r.std().clamp(min=1e-300)
-        explained = ((torch.cat([z[:, idle], z[:, idle].square()], 1) * error[:, None]).T @ z / len(z)).square()
+        x = torch.cat([z[:, idle], z[:, idle].cos()], 1)
+        explained = ((x * error[:, None]).T @ z).square() / (x.square().T @ z.square() + 1e-30) / len(z)  # by each x z
         if not len(idle) or explained.max() < _QUICK:
             return ""
         i, other = divmod(int(explained.argmax()), z.shape[1])

@@ -165,7 +165,7 @@ def task(name: str, kwargs: dict[str, Any] | None = None, steps: int | None = No
     with seeded_globals(0), simulator() as env:
         first, second = (deepcopy(env.env.reset(seed=seed)[0]) for seed in (0, 1))
     found = replace(found, adapt=partial(_as_choices, env.action_space))
-    if env.observation_space.shape[0] <= _FEW_COLUMNS:
+    if gym.spaces.flatdim(env.observation_space) <= _FEW_COLUMNS:
         found = replace(found, settings={"steps": 2000})
     if name.startswith(MAZES):  # one goal for all episodes, since a reward is a function of the state
         goal = first["desired_goal"]

@@ -49,7 +49,7 @@ def test_every_run_has_valid_settings_and_its_name_means_one_thing():
 def test_stored_baselines_stand_unless_they_are_asked_for(capsys):
     names = []
     for flags in ([], ["--baselines"]):
-        assert run.main(["hopper", "--print", *flags]) == 0
+        assert run.main(["demonstrations", "--only", "hopper", "--print", *flags]) == 0
         names.append({line.split("--run ")[1].split()[0] for line in capsys.readouterr().out.splitlines()})
     assert names[0] == {"hopper-0", "hopper-1", "hopper-2"} and len(names[1]) == 6
 
@@ -105,7 +105,7 @@ def test_a_missing_twin_or_table_gets_one_line(capsys):
     for words, cause in [
         (["antmaze"], "no such twin"),
         (["nothing"], "the tables are"),
-        (["arm", "--only", "?"], "no run"),
+        (["control", "--only", "?"], "no run"),
     ]:
         assert run.main(words) == 1 and cause in capsys.readouterr().err
 
