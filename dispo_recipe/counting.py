@@ -27,6 +27,7 @@ NAMES = ("stride", "counts", "moves", "digest")  # what `count` adds to an agent
 _LEVELS = 3  # of a continuous action: its lowest, middle and highest at a landmark. A lone column gets three times that
 _A_MOVE = 5  # rows that a move should have, on average; a small dataset gets fewer landmarks
 _SLOWEST = 100  # steps that a column is taken to need, at most, to change by its standard deviation
+_DOUBT = 0.1  # rows that each move is given of all the others' at its landmark: enough to shun a brink, too few to slow
 _MOST_BORROWED = 50  # rows that a move's neighbours can count for
 
 
@@ -105,7 +106,8 @@ def _trust(rows: Tensor, difference: Tensor, luck: Tensor) -> Tensor:
 
 
 class Counts(Table):
-    def take(self, counts: Tensor, moves: Tensor) -> None:
+    def take(self, counts: Tensor, moves: Tensor, recurs: Tensor) -> None:
+        """A landmark that never `recurs` stands for many states, so what befell any of its rows may befall each move."""
         N, n, _ = moves.shape
         move, there, times = counts
         self.counts = counts
@@ -113,6 +115,7 @@ class Counts(Table):
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
+        self.doubt = _DOUBT / (self.rows + _DOUBT) * ~recurs[:, None]
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         self.neighbours = self.known.nonzero()[nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, 1:], 0]
 
@@ -145,6 +148,7 @@ class Counts(Table):
                 luck = (rows * ((P @ V.square()).view_as(rows) - Q.square())).sum() / (rows - 1).relu().sum().clamp(1)
                 trust[:] = _trust(rows, advantage - nearby, luck.relu())
             best[:] = (nearby.double().lerp(advantage, trust) + barred).max(1).indices
+            Q = Q - self.doubt * advantage
             return paid + gamma * torch.where(self.known, Q.gather(1, best[:, None])[:, 0], V.min())
 
         return Answer(self.settle(sweep, w, gamma), best)

@@ -70,7 +70,7 @@ class Planner(PaperDiSPO):
         if not self.counts_moves:
             return survey.Survey(*landmarks)
         table = counting.Counts(*landmarks)
-        table.take(self.counts.cpu(), self.moves.cpu())
+        table.take(self.counts.cpu(), self.moves.cpu(), self.recurs[self.landmarks].cpu())
         return table
 
     def _ended(self, s: Tensor) -> tuple[Tensor, Tensor]:

@@ -204,3 +204,24 @@ def test_rewards_never_reach_the_counts():
     _, data = ring(9)
     paid = replace(data, rewards=np.arange(len(data), dtype="f4"))
     torch.testing.assert_close(*(finished(x).state_dict() for x in (data, paid)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("bonus", "ends"), [(10, 0), (-10, 1)])
+def test_a_move_that_was_lucky_in_its_few_rows_does_not_lure_it_to_a_brink(bonus, ends):
+    def move(s, a):
+        return np.where(s[:, :1] > 1, s, (s + 0.1 * a).clip(-1, (2, 1)))
+
+    rng = np.random.default_rng(0)
+    s, a = [rng.uniform(-1, 0.9, (1000, 2))], rng.uniform(-1, 1, (1000, 40, 2))
+    for step in a.swapaxes(0, 1):
+        s.append(move(s[-1], step))
+    s = np.stack(s, 1)
+    alive = s[:, :-1, 0] <= 1
+    agent = trained(
+        transitions.from_arrays(s[:, :-1][alive], a[alive], s[:, 1:][alive], s[:, 1:, 0][alive] > 1), Config()
+    )
+    policy = agent.follow(agent.infer_task(agent.states, agent.states[:, 0] + bonus))
+    s = rng.uniform(-0.8, 0.5, (100, 2))
+    for _ in range(100):
+        s = move(s, policy(s))
+    assert agent.counts_moves and abs((s[:, 0] > 1).mean() - ends) < 0.05 and s[:, 0].mean() > 0.6

@@ -16,11 +16,6 @@ from features import PoorFitWarning
 SMALL = Config(width=64, batch=256, steps=1000, lr=6e-3, refresh=50, landmarks=1000, bfloat16=False)
 
 
-def unmet(reason):
-    """Mark a promise that the agent does not keep yet."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError)
-
-
 def seek(move, start, episodes, steps, dims, extra=0):
     """States (E, T + 1, S) and actions of a noisy behaviour that heads for one random point after another."""
     rng = np.random.default_rng(0)

@@ -148,7 +148,7 @@ def test_damage_to_any_other_file_does_not_block_the_checkpoint(cli):
     assert all(Path("runs/own", x).read_bytes() == whole[Path("runs/own", x)] for x in ("checkpoint.npz", "labels.npz"))
     Path("runs/own/config.json").write_text('{"env": ')
     with pytest.warns(UserWarning, match="config.json is damaged"):
-        cli("--load", "runs/own", fails="give --env")
+        assert "No episode has tested it" in cli("--load", "runs/own")
 
 
 EARLIER = ["--dataset", "own.npz", "--steps", 20, "--set", "width=16", "batch=32", "refresh=5"]
