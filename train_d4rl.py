@@ -49,6 +49,7 @@ def main(argv: list[str] | None = None) -> int:
 def train(args: argparse.Namespace) -> tuple[Job, Path, run_folder.Run]:
     """Find the data, and train on it to the end. No reward is read."""
     preset = args.preset or "cpu"
+    args.changes = settings.heeded(preset, args.changes)
     settings.config(preset, None, args.changes)  # a bad setting or folder is refused before anything is recorded
     check_writable(args.out or Path("runs"))
     data, task, run = sources.resolve(args.env, args.dataset, args.download)

@@ -42,7 +42,7 @@ def count(agent: Agent, data: "Transitions") -> dict[str, Tensor]:
     first, choice = distinct(a)
     levels = 0 if data.discrete or len(first) <= MOST_CHOICES else _LEVELS ** (2 if a.shape[1] == 1 else 1)
     room = len(data) // (_A_MOVE * (levels ** a.shape[1] or len(first)))
-    if levels and not room:
+    if not room and (levels or not agent.recurs.any()):
         return {}
 
     # Every state that recurs is a landmark, and others as far as there is room. So a finite world is whole.
@@ -107,7 +107,7 @@ def _trust(rows: Tensor, difference: Tensor, luck: Tensor) -> Tensor:
 
 class Counts(Table):
     def take(self, counts: Tensor, moves: Tensor, recurs: Tensor) -> None:
-        """A landmark that never `recurs` stands for many states, so what befell any of its rows may befall each move."""
+        """A landmark that never `recurs` stands for many states, so any move may fare as any of its rows did."""
         N, n, _ = moves.shape
         move, there, times = counts
         self.counts = counts
@@ -117,7 +117,8 @@ class Counts(Table):
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
         self.doubt = _DOUBT / (self.rows + _DOUBT) * ~recurs[:, None]
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
-        self.neighbours = self.known.nonzero()[nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, 1:], 0]
+        near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself
+        self.neighbours = self.known.nonzero()[near, 0]
 
     def k(self, gamma: float) -> float:
         return gamma  # a move is one step, which pays the landmark's own reward

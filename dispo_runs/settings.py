@@ -40,9 +40,13 @@ def agent_class(preset: str) -> type[PaperDiSPO]:
 def config(preset: str, task: Task | None, changes: dict[str, Any]) -> PaperConfig:
     """Take the preset's settings, then the task's own, and then `changes`."""
     own = {"cpu": task.settings, "plain": task.plain_settings, "paper": task.paper_settings}[preset] if task else {}
-    if departures := [name for name in changes if not hasattr(PRESETS[preset], name)]:
-        raise Refusal(f"--preset {preset} has no departure from the paper, so it takes no {', '.join(departures)}")
     return replace(PRESETS[preset], **{**own, **changes})
+
+
+def heeded(preset: str, changes: dict[str, Any]) -> dict[str, Any]:
+    if departures := [name for name in changes if not hasattr(PRESETS[preset], name)]:
+        warnings.warn(f"--preset {preset} has no departure, so {', '.join(departures)} is left out", stacklevel=2)
+    return {name: x for name, x in changes.items() if name not in departures}
 
 
 def change(agent: PaperDiSPO, changes: dict[str, Any]) -> None:

@@ -37,7 +37,7 @@ def as_row(returned: Any, env: Any, order: Any = None) -> np.ndarray:
         raise Refusal("this is a vector environment; give a single one, as gymnasium.make returns")
     if not isinstance(returned, tuple) or len(returned) not in (2, 5) or not isinstance(returned[-1], dict):
         raise Refusal("reset must return (state, info) and step five values, as in Gymnasium, and not as in old Gym")
-    found = parts(returned[0], env.observation_space, order)
-    if len(returned) == 2 and "action_mask" in str([*found, *returned[1], *dir(env.unwrapped)]):
+    found = parts(returned[0], getattr(env, "observation_space", None), order)
+    if len(returned) == 2 and "action_mask" in str([*found, *returned[1], *dir(getattr(env, "unwrapped", env))]):
         warnings.warn("the agent does not obey this world's action mask, and may take forbidden actions", stacklevel=1)
     return np.concatenate([np.ravel(x) for name, x in found.items() if not is_image(name, np.shape(x))], dtype=float)

@@ -217,7 +217,7 @@ def test_a_move_that_was_lucky_in_its_few_rows_does_not_lure_it_to_a_brink(bonus
         s.append(move(s[-1], step))
     s = np.stack(s, 1)
     alive = s[:, :-1, 0] <= 1
-    agent = trained(
+    agent = finished(
         transitions.from_arrays(s[:, :-1][alive], a[alive], s[:, 1:][alive], s[:, 1:, 0][alive] > 1), Config()
     )
     policy = agent.follow(agent.infer_task(agent.states, agent.states[:, 0] + bonus))

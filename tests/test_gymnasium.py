@@ -346,7 +346,7 @@ def test_success_in_a_robotics_maze_is_the_mazes_own():
 def test_an_agent_saved_from_python_takes_a_reward_of_states_only(cli):
     trained(transitions.from_arrays(**recording("Pendulum-v1"))).save("agent")
     Path("mine.py").write_text("effort = lambda s, a: -a[:, 0] ** 2\nhigh = lambda s, lift=10: s[:, 0] + lift\n")
-    cli("--load", "agent", "--reward", "mine.py:high", fails="give --env")
+    assert "expected return" in cli("--load", "agent", "--reward", "mine.py:high", "--out", "untested")
     DiSPO(transitions.from_arrays(**recording("Pendulum-v1")), TINY, torch.nn.Linear(3, 8)).save("own")
     cli("--load", "own", "--env", "Pendulum-v1", fails="other features")
     command = ["--load", "agent", "--env", "Pendulum-v1", "--episodes", 1, "--reward"]

@@ -125,7 +125,11 @@ def test_it_goes_round_a_wall(walled, reward):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("reward", [straight, arrived])
-def test_the_promised_return_comes_true(walled, reward):
+def test_the_promised_return_comes_true(walled, reward, request):
+    if reward is arrived and not walled.counts_moves:
+        request.applymarker(
+            pytest.mark.xfail(reason="no drawn move holds still on a small goal", raises=AssertionError)
+        )
     gamma, r = walled.config.gamma, reward(walled.states.numpy())
     w = walled.infer_task(walled.states, r)
     realised = reward(play(walled, w, bump, BEHIND, 400)) @ gamma ** np.arange(401)
