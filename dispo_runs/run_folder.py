@@ -171,6 +171,6 @@ def record(updates: Iterable[Record], agent: PaperDiSPO, folder: Path) -> None:
             if save:
                 _write_losses(folder, rows)
                 agent.save(folder)
-                if bar.disable:  # the output goes to a file
+                if bar.disable and update.step < agent.config.steps:  # the output goes to a file
                     print(f"Saved update {update.step:,} of {agent.config.steps:,}")
                 next_save = time.monotonic() + max(SAVE_SECONDS, SAVE_RATIO * (time.monotonic() - now))

@@ -123,7 +123,7 @@ def test_the_digits_show_the_gain_over_random_actions(ours, chance, shown):
 def test_piped_output_holds_no_progress_bar(capfd):
     train_d4rl.main(["--env", "room-exit", "--episodes", "2", *TINY_FLAGS, "outcome_gamma=0.8"])
     said = "".join(capfd.readouterr())
-    assert "Saved update 20 of 20" in said and "our recording" in said and "\r" not in said and "it/s" not in said
+    assert "Saved update 5 of 20" in said and "our recording" in said and "\r" not in said and "it/s" not in said
 
 
 def test_the_columns_are_those_that_the_reward_and_the_value_vary_over():

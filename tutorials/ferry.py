@@ -66,6 +66,6 @@ def passes(agent: Any) -> bool:
         best = _optimum(reward, starts)
         shares.append(float((earned - idle) / (best - idle)))
         print(f"{name}: you earn {earned:.1f}, the optimum {best:.1f} and drifting {idle:.1f}. Score: {shares[-1]:.2f}")
-        ax.scatter(*states.T, c=reward(states), s=4)
+        ax.scatter(states[:, 0], states[:, 1], c=reward(states), s=4)
         draw_paths(ax, torch.stack(sailed, 1).numpy(), "C3")
     return min(shares) >= _PASS

@@ -13,10 +13,12 @@ from typing import Any
 import judges
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 from IPython.display import Image
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
+torch.set_num_threads(1)  # more gain little on nets this small, and stall beside another busy program
 plt.rcParams |= {"figure.dpi": 80, "figure.constrained_layout.use": True, "axes.titlesize": 11}
 
 SOLUTION = re.compile(r"<summary>Solution</summary>.*?```python\n(.*?)```", re.S)
