@@ -216,7 +216,7 @@ def judge(guess: Tensor, r: Tensor, s: Tensor, cause: str = "") -> float:
     mean = state.bincount(r) / state.bincount()
     paid = r > r.mean()
     if r2 < POOR_FIT and (r - mean[state]).square().mean() > error / 2:
-        cause = "one state has different rewards, so they depend on the action or on chance, and their mean is used"
+        cause = "one state has several rewards, whose mean is used; if they depend on the action, put it in the state"
     elif (~paid).double().mean() >= _SPARSE and r[~paid].std() < (1 - _SPARSE) * r.std():
         rank = guess.argsort().argsort() / len(r)  # a spike need not be fitted, only found
         if len(state[paid].unique()) > _FOLDS and rank[paid].mean() < POOR_FIT:

@@ -106,8 +106,7 @@ def _trust(rows: Tensor, difference: Tensor, luck: Tensor) -> Tensor:
 
 
 class Counts(Table):
-    def take(self, counts: Tensor, moves: Tensor, recurs: Tensor) -> None:
-        """A landmark that never `recurs` stands for many states, so any move may fare as any of its rows did."""
+    def take(self, counts: Tensor, moves: Tensor) -> None:
         N, n, _ = moves.shape
         move, there, times = counts
         self.counts = counts
@@ -115,7 +114,7 @@ class Counts(Table):
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
-        self.doubt = _DOUBT / (self.rows + _DOUBT) * ~recurs[:, None]
+        self.doubt = _DOUBT / (self.rows + _DOUBT) * ~self.recurs[:, None]
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself
         self.neighbours = self.known.nonzero()[near, 0]

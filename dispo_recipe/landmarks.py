@@ -6,6 +6,8 @@ unexplained is paid by the nearest landmark. That is the gridworld's one-hot φ,
 Axes: B states, N landmarks, d smooth features.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -46,8 +48,9 @@ def spread_out(x: Tensor, count: int) -> Tensor:
 
 
 class Landmarks:
-    def __init__(self, states: Tensor, terminal: Tensor, where: Tensor, phi: Tensor) -> None:
+    def __init__(self, states: Tensor, terminal: Tensor, where: Tensor, phi: Tensor, recurs: Any = False) -> None:
         """Take their states, which are `terminal`, the numbers that say `where` each is, and their smooth φ (N, d)."""
+        self.recurs = torch.as_tensor(recurs).expand(len(states))  # else a landmark stands for many states
         self.states = states
         self.terminal = terminal
         self.where = where
@@ -77,6 +80,8 @@ class Landmarks:
         within = (error - mean[landmark])[live].square().sum() / max(int(live.sum()) - len(landmark[live].unique()), 1)
         between = (error[live].square().mean() - within).relu()
         own = torch.where(self.terminal, mean, mean * n * between / (n * between + within + 1e-300))
+        smooth = self.phi @ w  # noise in one state's labels must not make a false prize of another state
+        own = torch.where(self.recurs, (smooth + own).clamp(r.min(), r.max()) - smooth, own)
 
         unlabelled = self.terminal & (n == 0)
         if unlabelled.any() and (self.terminal & ~unlabelled).any():

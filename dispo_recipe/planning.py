@@ -69,8 +69,8 @@ class Planner(PaperDiSPO):
         landmarks = (s.cpu(), self.terminal.cpu(), self._where(s), self.smooth(s).cpu())
         if not self.counts_moves:
             return survey.Survey(*landmarks)
-        table = counting.Counts(*landmarks)
-        table.take(self.counts.cpu(), self.moves.cpu(), self.recurs[self.landmarks].cpu())
+        table = counting.Counts(*landmarks, self.recurs[self.landmarks].cpu())
+        table.take(self.counts.cpu(), self.moves.cpu())
         return table
 
     def _ended(self, s: Tensor) -> tuple[Tensor, Tensor]:

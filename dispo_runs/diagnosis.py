@@ -18,10 +18,14 @@ _USUAL = 0.99  # a state is outside the data if it lies farther from it than thi
 _OFTEN = 0.1  # of the steps, or of the starts
 
 
-def causes(agent: PaperDiSPO, aim: Aim, starts: np.ndarray, played: Episodes | None, let_down: bool) -> list[str]:
-    """Leaving the data and luck do no harm in themselves, so they are named only if the episodes were a `let_down`."""
-    found = [poor_fit(agent, aim), cut_off(agent, aim, starts)]
-    if played is not None and let_down:
+def causes(agent: PaperDiSPO, aim: Aim, starts: np.ndarray, played: Episodes | None, results: dict) -> list[str]:
+    """Leaving the data and luck often do no harm, so they are named only if the episodes were a `let_down`."""
+    fit = poor_fit(agent, aim)
+    is_kept = played is not None and results.get("discounted_return", 0) >= results.get("expected_return", 1)
+    if "several rewards" in fit and is_kept and not results["let_down"]:  # as in a taxi that is fined for mistakes
+        fit = ""
+    found = [fit, cut_off(agent, aim, starts)]
+    if played is not None and results["let_down"]:
         found.append(outside(agent, played) or luck(agent, aim, played))
     return [cause for cause in found if cause]
 

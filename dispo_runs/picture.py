@@ -4,6 +4,7 @@ from itertools import combinations, count
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -27,7 +28,11 @@ def picture(
     """
     data = agent.states.cpu().numpy()
     s = data[:_ASKED]
-    shown = [s[:, 0], s[:, min(1, s.shape[1] - 1)]] if w is None else [agent.fitted_reward(s, w), agent.value(s, w)]
+    shown = list(s.T[:2])
+    if w is not None:
+        value = agent.value(s, w)
+        action = agent.act(s, w).reshape(len(s), -1)
+        shown = [fitted := agent.fitted_reward(s, w), value - fitted, action[:, 0]]
     columns = telling_columns(s, shown) if columns is None else checked_columns(columns, s.shape[1])
     edges = [_edges(data[:, i]) for i in columns]
     figure = Figure((13, 7.6), layout="constrained")
@@ -47,10 +52,9 @@ def picture(
     if labels is not None:
         panel("The reward as asked", states, np.ravel(labels[1]))
     panel("The reward as fitted", states, agent.fitted_reward(states, w))
-    panel("The value: the return that it expects", s, shown[1])
-    action = agent.act(s, w).reshape(len(s), -1)
+    panel("The value: the return that it expects", s, value)
     title = "The chosen action" + "'s first number" * (action.shape[1] > 1)
-    ax = panel(title, s, action[:, 0], cmap="Set3" if agent.discrete else "coolwarm", typical=bool(agent.discrete))
+    ax = panel(title, s, action[:, 0], cmap="coolwarm", typical=bool(agent.discrete))
     if columns[1:] and isinstance(agent, DiSPO):
         _moves(ax, agent, w, columns, edges)
     _routes(
@@ -108,7 +112,8 @@ def _draw(ax: Axes, x: np.ndarray, z: Any, edges: list, typical: bool = False, *
         kinds = np.unique(z)
         shares = np.array([_binned(x, z == kind, edges) for kind in kinds])
         cells = np.ma.array(kinds[shares.argmax(0)], mask=np.isnan(shares[0]))
-        style |= {"vmin": kinds[0] - 0.5, "vmax": max(kinds[-1], kinds[0] + 11) + 0.5}  # a colour for each
+        style |= {"vmin": kinds[0] - 0.5, "vmax": kinds[-1] + 0.5}
+        style["cmap"] = colormaps["rainbow"].resampled(int(np.ptp(kinds)) + 1)  # a colour for each
     else:
         cells = np.ma.masked_invalid(_binned(x, z, edges))
     mesh = ax.pcolormesh(*edges, cells, **style)

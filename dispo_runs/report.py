@@ -52,7 +52,7 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, aims: list[Aim],
         starts = played.states[:, 0]
     else:
         results |= {"episodes": 0, "untested_return": float(agent.value(starts, aim.w).mean())}
-    results["causes"] = diagnosis.causes(agent, aim, starts, played, results.get("let_down", False))
+    results["causes"] = diagnosis.causes(agent, aim, starts, played, results)
     run_folder.write_json(folder / run_folder.RESULTS, results)
     print(describe(results))
 

@@ -225,3 +225,14 @@ def test_a_move_that_was_lucky_in_its_few_rows_does_not_lure_it_to_a_brink(bonus
     for _ in range(100):
         s = move(s, policy(s))
     assert agent.counts_moves and abs((s[:, 0] > 1).mean() - ends) < 0.05 and s[:, 0].mean() > 0.6
+
+
+def test_a_fine_that_lands_on_one_state_makes_no_prize_of_another():
+    """Gymnasium's cliff costs 100 and leads back to the start, and every other step costs 1."""
+    world = small_worlds.toy_text("CliffWalking-v1", lambda s: -np.ones(len(s)))
+    s, a, s_next = world.record(0)
+    agent = finished(world.data(s, a, s_next), Config())
+    fell = (s_next == 36) & (s != 24) & ((s != 36) | (a == 1))
+    with pytest.warns(PoorFitWarning, match="several rewards"):
+        w = agent.infer_task(world.states[s_next[:10_000]], np.where(fell, -100, -1)[:10_000])
+    assert agent.fitted_reward(agent.states, w).max() < -0.99 and world.earned(agent.act(world.states, w)) > -20

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::features.PoorFitWarning")
 
 
 class Line(gym.Env):
-    """Step left or right along 20 cells, of which the last pays. A `gamble` instead wins or loses at each step."""
+    """Step left or right along 20 cells, of which the last pays. In a `gamble`, chance picks the way."""
 
     observation_space = gym.spaces.Box(-100, 100, (2,))
     action_space = gym.spaces.Discrete(2)
@@ -31,6 +31,7 @@ class Line(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.at = self.np_random.integers(*self.start)
+        self.last = None
         return np.float32([self.at, self.lamp]), {}
 
     def step(self, action):
@@ -40,7 +41,8 @@ class Line(gym.Env):
         if self.lamp:  # a lit lamp swaps left and right
             way = -way
         self.at = np.clip(self.at + way, 0, 19)
-        return np.float32([self.at, self.lamp]), (self.at == 19) - self.charge * action, False, False, {}
+        repeats, self.last = action == self.last, action
+        return np.float32([self.at, self.lamp]), (self.at == 19) - self.charge * repeats, False, False, {}
 
 
 def record(keep=lambda s, s_next: True, episodes=100, **world):
@@ -96,7 +98,7 @@ def gap(s, s_next):
 def test_a_planted_fault_is_named_alone(run, recorded, world, cause):
     said, results = run(record(**recorded), "--env", "Line-v0", **world)
     assert len(results["causes"]) == 1 and cause in results["causes"][0] and results["causes"][0] in said
-    assert "charge" in world or "The agent does no better than random actions" in said
+    assert "The agent does no better than random actions" in said
 
 
 def test_with_no_simulator_it_says_what_it_expects_and_what_that_rests_on(run, cli, monkeypatch):
