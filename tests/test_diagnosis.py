@@ -31,7 +31,6 @@ class Line(gym.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.at = self.np_random.integers(*self.start)
-        self.last = None
         return np.float32([self.at, self.lamp]), {}
 
     def step(self, action):
@@ -40,9 +39,9 @@ class Line(gym.Env):
             way = self.np_random.choice([-1, 1])
         if self.lamp:  # a lit lamp swaps left and right
             way = -way
+        bumps = self.at + way == 20
         self.at = np.clip(self.at + way, 0, 19)
-        repeats, self.last = action == self.last, action
-        return np.float32([self.at, self.lamp]), (self.at == 19) - self.charge * repeats, False, False, {}
+        return np.float32([self.at, self.lamp]), (self.at == 19) - self.charge * bumps, False, False, {}
 
 
 def record(keep=lambda s, s_next: True, episodes=100, **world):
@@ -88,7 +87,7 @@ def gap(s, s_next):
 @pytest.mark.parametrize(
     ("recorded", "world", "cause"),
     [
-        ({"charge": 5}, {"charge": 5}, "they depend on the action"),
+        ({"charge": 1.5}, {"charge": 1.5}, "they depend on the action"),
         ({}, {"lamp": 1}, "leave the data for 100% of their steps, most in column 1"),
         ({"gamble": True, "episodes": 6, "start": (12, 20)}, {"gamble": True, "start": (16, 20)}, "takes luck"),
         ({"keep": gap}, {"start": (0, 9)}, "no path in the data leads from 100% of the starts"),
