@@ -147,8 +147,9 @@ class Counts(Table):
             if sweeps % _MOST_BORROWED == 0:
                 luck = (rows * ((P @ V.square()).view_as(rows) - Q.square())).sum() / (rows - 1).relu().sum().clamp(1)
                 trust[:] = _trust(rows, advantage - nearby, luck.relu())
-            best[:] = (nearby.double().lerp(advantage, trust) + barred).max(1).indices
-            Q = Q - self.doubt * advantage
+            judged = nearby.double().lerp(advantage, trust)
+            best[:] = (judged + barred).max(1).indices
+            Q = Q - advantage + (1 - self.doubt) * advantage.minimum(judged)  # luck is never counted on
             return paid + gamma * torch.where(self.known, Q.gather(1, best[:, None])[:, 0], V.min())
 
         return Answer(self.settle(sweep, w, gamma), best)
