@@ -94,7 +94,7 @@ class DiSPO(Planner):
             f"It looks about {1 / (1 - self.config.gamma):.0f} steps ahead, over {len(self.table.states):,} landmarks"
         )
         if self.counts_moves:
-            return f"{looks}. A move of one step shows among them, so it counts the data's moves, and trains no net"
+            return f"{looks}. One step is long enough to show among them, so it counts moves, and trains no net"
         lines = [f"{looks}, in moves of about {1 / (1 - self.beta):.0f} steps, which it draws from the outcome model"]
         if (H := self.usual.shape[1] // self.action_size) > 1:
             lines.append(f"The data's actions are smooth, so it commits to {H} at a time")

@@ -98,10 +98,14 @@ def move_length(s: Tensor, s_next: Tensor, landmarks: Tensor, here: Tensor) -> T
     return blur / (parting + 1e-30)
 
 
-def _trust(rows: Tensor, difference: Tensor, luck: Tensor) -> Tensor:
+def _trust(rows: Tensor, difference: Tensor, variance: Tensor) -> Tensor:
     """A mean of n rows differs from its neighbours' with a variance of  real + luck / n.  Return the real share."""
+    squares = (rows * variance).relu().sum(1, keepdim=True)
+    repeats = (rows - 1).relu().sum(1, keepdim=True)
+    luck = squares.sum() / repeats.sum().clamp(min=1)
     real = ((rows * difference.square()).sum() - luck * rows.count_nonzero()) / rows.sum()
     real = real.clamp(min=luck / _MOST_BORROWED + 1e-300)
+    luck = luck.maximum(squares / repeats.clamp(min=1))  # a landmark may have more than its share
     return real / (real + luck / rows.clamp(min=1))  # 1 in a deterministic world
 
 
@@ -145,8 +149,7 @@ class Counts(Table):
             advantage = Q - (share * Q).sum(1, keepdim=True)
             nearby = F.embedding_bag(self.neighbours, (rows * advantage).float(), mode="sum") / rows_nearby
             if sweeps % _MOST_BORROWED == 0:
-                luck = (rows * ((P @ V.square()).view_as(rows) - Q.square())).sum() / (rows - 1).relu().sum().clamp(1)
-                trust[:] = _trust(rows, advantage - nearby, luck.relu())
+                trust[:] = _trust(rows, advantage - nearby, (P @ V.square()).view_as(rows) - Q.square())
             judged = nearby.double().lerp(advantage, trust)
             best[:] = (judged + barred).max(1).indices
             Q = Q - advantage + (1 - self.doubt) * advantage.minimum(judged)  # luck is never counted on

@@ -26,7 +26,7 @@ def causes(agent: PaperDiSPO, aim: Aim, starts: np.ndarray, played: Episodes | N
         fit = ""
     found = [fit, cut_off(agent, aim, starts)]
     if played is not None and results["let_down"]:
-        found.append(outside(agent, played) or luck(agent, aim, played))
+        found += [luck(agent, aim, played), outside(agent, played)]
     return [cause for cause in found if cause]
 
 
@@ -63,14 +63,16 @@ def outside(agent: PaperDiSPO, played: Episodes) -> str:
     z = agent.z(agent.as_states(visited[:: 1 + len(visited) // _SAMPLE])).cpu()
     data = agent.z(agent.states).cpu()
     rows = distinct(data)[0]
-    own = data[rows[:_SAMPLE]]
-    usual = (own - data[rows][nearest(own, data[rows], 2)[:, -1]]).norm(dim=1) * ~agent.recurs.cpu()[rows[:_SAMPLE]]
+    some = data[rows[:_SAMPLE]]
+    usual = (some - data[rows][nearest(some, data[rows], 2)[:, -1]]).norm(dim=1) * ~agent.recurs.cpu()[rows[:_SAMPLE]]
     gap = (z - data[nearest(z, data)[:, 0]]).abs()
     away = gap.norm(dim=1) > usual.quantile(_USUAL) + 1e-3  # where states recur, any new one is outside
     if away.double().mean() <= _OFTEN:
         return ""
-    where = f"{away.double().mean():.0%} of their steps, most in column {gap[away].mean(0).argmax()}"
-    return f"the episodes leave the data for {where}: record data that starts where they do, and covers where they go"
+    i = int(gap[away].mean(0).argmax())
+    own, seen = (f"{x.min():.3g} to {x.max():.3g}" for x in (agent.states[:, i], visited[:, i]))
+    where = f"most in column {i}, which runs from {seen} in them and from {own} in the data"
+    return f"the episodes leave the data for {away.double().mean():.0%} of their steps, {where}: record such states"
 
 
 def luck(agent: PaperDiSPO, aim: Aim, played: Episodes) -> str:

@@ -45,14 +45,14 @@ def picture(
             _draw(ax, agent.as_states(states).cpu().numpy()[:, columns], z, edges, **style)
         return ax
 
-    panel("Where the data is", data, cmap="Blues", norm="log")
+    panel("Where the data is", data, cmap="Blues", norm="log", vmin=0.2)
     if w is None:
         return figure
     states = s if labels is None else labels[0]
     if labels is not None:
         panel("The reward as asked", states, np.ravel(labels[1]))
     panel("The reward as fitted", states, agent.fitted_reward(states, w))
-    panel("The value: the return that it expects", s, value)
+    panel("The value: all the return to come, discounted", s, value)
     title = "The chosen action" + "'s first number" * (action.shape[1] > 1)
     ax = panel(title, s, action[:, 0], cmap="coolwarm", typical=bool(agent.discrete))
     if columns[1:] and isinstance(agent, DiSPO):

@@ -23,7 +23,7 @@ from domains.task import Task
 _LINES = {  # each is printed if the results have its figures
     "return": "{return_mean:.{n}f} ± {return_std:.{n}f} over {episodes} episodes",
     "random actions": "{random_return:.{n}f}",
-    "the data's episodes": "{data_return:.{n}f}, in {data_length:.0f} steps",
+    "the data's episodes": "{data_return:.{n}f}, for {data_length:.0f} steps",
     "standing still": "{stand_still_return:.{n}f}",
     "the paper": "{paper}, on its own data",
     "episode length": "{length_mean:.1f} steps; {terminated_rate:.0%} terminated before the time limit",
@@ -31,10 +31,15 @@ _LINES = {  # each is printed if the results have its figures
     "came within 2 m": "{within_2m_rate:.0%}",
     "the asked way": "{asked_way_rate:.0%}",
     "ends upside down": "{upside_down_rate:.0%}",
-    "discounted return": "{discounted_return:.{n}f}, where it expected {expected_return:.{n}f}",
+    "discounted return": "{discounted_return:.{n}f}, where it expected {expected_return:.{n}f} from those steps",
     "expected return": "{untested_return:.{n}f}, discounted by {settings[gamma]}. No episode has tested it: "
     "it rests on the reward's fit, and on the world being as the data shows",
     "reward fit": "R² = {r2:.3f}",
+}
+_RIVALS = {
+    "random_return": "random actions",
+    "data_return": "the data's episodes",
+    "stand_still_return": "standing still",
 }
 _FEW = 5  # episodes of standing still, and in a benchmark of random actions, which vary little there
 _FRAMES = 200  # of a simulator's own drawing, at most
@@ -107,7 +112,7 @@ def describe(results: dict[str, Any]) -> str:
         with suppress(KeyError):
             lines.append(f"  {label:22}{line.format_map(known)}")
     lines += [f"  {name:22}{rate:.0%}" for name, rate in known.get("goals", {}).items()]
-    for other, name in [("random_return", "random actions"), ("data_return", "the data's own episodes")]:
+    for other, name in _RIVALS.items():
         if known["episodes"] and other in known and not _beats(known, other):
             lines.append(f"The agent does no better than {name}.")
     return "\n".join(lines + [f"Likely cause: {cause}." for cause in results["causes"]])
