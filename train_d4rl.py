@@ -169,7 +169,7 @@ def evaluate(args: argparse.Namespace, job: Job, folder: Path, run: run_folder.R
     else:
         run_folder.write_json(home / run_folder.RESULTS, run | {"episodes": 0})
         plots.save(picture.picture(agent, None, columns=args.columns), home / "picture.png")
-    print(f"Saved in {home}, with picture.png")
+    print(f"The picture is {home / 'picture.png'}\nSaved in {home}")
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:

@@ -118,7 +118,6 @@ class Counts(Table):
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
-        self.doubt = _DOUBT / (self.rows + _DOUBT) * ~self.recurs[:, None]
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself
         self.neighbours = self.known.nonzero()[near, 0]
@@ -141,6 +140,7 @@ class Counts(Table):
         rows_nearby = rows[self.neighbours].sum(1).clamp(min=1).float()
         barred = torch.where(rows > 0, 0, -torch.inf)
         paid = (1 - gamma) * self.rewards(w)
+        kept = rows / (rows + _DOUBT)
         best = rows.argmax(1)
         trust = torch.ones_like(rows)  # in a move's own rows
 
@@ -152,7 +152,9 @@ class Counts(Table):
                 trust[:] = _trust(rows, advantage - nearby, (P @ V.square()).view_as(rows) - Q.square())
             judged = nearby.double().lerp(advantage, trust)
             best[:] = (judged + barred).max(1).indices
-            Q = Q - advantage + (1 - self.doubt) * advantage.minimum(judged)  # luck is never counted on
+            # Where a landmark stands for many states, a move's rows may have been the lucky ones among them.
+            sure = kept * advantage.minimum(judged)
+            Q = torch.where(self.recurs[:, None], Q, Q - advantage + sure)
             return paid + gamma * torch.where(self.known, Q.gather(1, best[:, None])[:, 0], V.min())
 
         return Answer(self.settle(sweep, w, gamma), best)
