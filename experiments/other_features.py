@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm import trange
 
-from dispo import Config, DiSPO
+from dispo import Config
 from experiments.baselines.fb import orthonormality
 from experiments.baselines.parts import Learner, Net, dispo_features, draw, seeded_sample
 from experiments.baselines.successor import project
@@ -17,11 +17,6 @@ from transitions import Transitions
 
 def fourier(data: Transitions, c: Config, size: int) -> nn.Module:
     return dispo_features(seeded_sample(data, c), replace(c, features=size))
-
-
-def slow(data: Transitions, c: Config) -> nn.Module | None:
-    """The default ones. Given as a `phi`, they get no second copy for terminal states."""
-    return DiSPO(data, Config(seed=c.seed)).slow
 
 
 class Encoder(nn.Module):

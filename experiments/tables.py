@@ -126,26 +126,11 @@ def headline() -> Table:
         table[env] = {"DiSPO": ours}
         for column, (name, method) in zip(("cloning", "FB", "GC-IQL"), tuned.rivals(env).items(), strict=True):
             table[env][column] = ours._replace(run=ours.run.rival(f"{env}-{name}", method))
-        table[env]["DiSPO's training, s"] = ours._replace(figure="train_seconds")
     return table
 
 
-def plain() -> Table:
-    """The paper's algorithm at a laptop's size, beside ours."""
-    rows = {}  # of our entry, and the name of the other's run
-    for env in ("pointmaze-medium-navigate", "pointmaze-large-navigate"):
-        entry = Entry(Run(f"{env}-dispo", env), "distance", partial(trials.play_distance, env, 10), SUCCESS)
-        rows[f"{env}, by distance"] = entry, env
-    for task in hopper.TASKS:
-        rows[task.name] = Entry(Run("hopper", "hopper-forward"), task.name, partial(play, task, 20)), "hopper"
-    return {
-        row: {"PaperDiSPO": ours._replace(run=Run(f"plain-{name}", ours.run.env, preset="plain")), "DiSPO": ours}
-        for row, (ours, name) in rows.items()
-    }
-
-
 def paper() -> Table:
-    """The paper's algorithm on the ant, and the detail that decides it."""
+    """The paper's algorithm on the ant, the detail that decides it there, and the hopper."""
     umaze = Run("plain-umaze", "antmaze-umaze", preset="plain")
     runs = {
         "U-maze, our recording": umaze,
@@ -160,6 +145,9 @@ def paper() -> Table:
         entry = Entry(run, "default", partial(play, run.env, 50))
         table[name] = _also(entry, success=SUCCESS, training_seconds="train_seconds")
         table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
+    for task in hopper.TASKS:
+        entry = Entry(Run("plain-hopper", hopper.TASKS[0].name, preset="plain"), task.name, partial(play, task, 20))
+        table[task.name] = {"return": entry, "the paper": task.paper}
     return table
 
 
@@ -188,7 +176,7 @@ def transfer() -> Table:
     table: Table = {}
     for name, reward in rewards.items():
         task = replace(scored, reward=reward)
-        table[name] = {"BC's return": Entry(clone, name, partial(trials.play_clone, task, 20))}
+        table[name] = {"cloning": Entry(clone, name, partial(trials.play_clone, task, 20))}
         others = {} if name == "fast" else {"in_the_hazard": "hazard_rate"}
         table[name] |= _also(Entry(ours, name, partial(play, task, 20)), **others)
     for name, reward in BODY.items():
@@ -292,35 +280,17 @@ def ablations() -> Table:
 
 
 def departures() -> Table:
-    """Each of ours from the paper, switched off. Four are also tried in the worlds that they are for."""
-    near_sighted = {"gamma": 0.99, "outcome_gamma": 0.99}
-    unpushed = {"push": 0, "action_steps": 5}
+    """Each of ours from the paper, switched off."""
     off: list[dict[str, Any]] = [
         {"feature_kind": "fourier", "features": 128},
         {"short_gamma": 0},
         _ONE_STEP,
         {"plan_on_focus": False},
-        near_sighted,
-        unpushed,
+        {"gamma": 0.99, "outcome_gamma": 0.99},
+        {"push": 0, "action_steps": 5},
     ]
     rows = {_as_flags(x): _changed(f"without-{next(iter(x))}", settings=x) for x in off}
-    rows["`planner=shooting`"] = _changed("ablation-base", "40", partial(play, MEDIUM, 20, planner="shooting"))
-    table = {name: {"with": _changed("ablation-base")["return"], "without": x["return"]} for name, x in rows.items()}
-
-    elsewhere: list[tuple[str, Any, dict[str, Any]]] = [
-        (f"{_as_flags(near_sighted)}, room-wall-straight", detours()["room-wall-straight"], {"settings": near_sighted}),
-        (f"{_as_flags(unpushed)}, Pendulum", control()["Pendulum-v1: swing up"], {"settings": unpushed}),
-        ("no terminal features, room-exit", detours()["room-exit"], {"phi": other_features.slow}),
-    ]
-    for name, row, change in elsewhere:
-        ours = row["DiSPO"]
-        without = replace(ours.run, name=f"without-{ours.run.name}", **change)
-        table[name] = {"with": ours, "without": ours._replace(run=without)}
-    env = "pointmaze-medium-stitch"
-    pruned = Entry(Run(f"{env}-dispo", env), "default", partial(play, env, 10), SUCCESS)
-    shooting = pruned._replace(label="shooting", trial=partial(play, env, 10, planner="shooting"))
-    table[f"`planner=shooting`, {env}"] = {"with": pruned, "without": shooting}
-    return table
+    return {name: {"with": _changed("ablation-base")["return"], "without": x["return"]} for name, x in rows.items()}
 
 
 def _as_flags(settings: dict[str, Any]) -> str:
@@ -333,7 +303,6 @@ TABLES: dict[str, Callable[[], Table]] = {
     "mixtures": mixed,
     "detours": detours,
     "paper": paper,
-    "plain": plain,
     "antmaze": twins,
     "transfer": transfer,
     "demonstrations": demonstrations,
