@@ -130,7 +130,7 @@ def headline() -> Table:
 
 
 def paper() -> Table:
-    """The paper's algorithm on the ant, the detail that decides it there, and the hopper."""
+    """The paper's algorithm on the ant, the detail that decides it there, and elsewhere with no such help."""
     umaze = Run("plain-umaze", "antmaze-umaze", preset="plain")
     runs = {
         "U-maze, our recording": umaze,
@@ -145,6 +145,9 @@ def paper() -> Table:
         entry = Entry(run, "default", partial(play, run.env, 50))
         table[name] = _also(entry, success=SUCCESS, training_seconds="train_seconds")
         table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
+    for env in ("pointmaze-medium-navigate", "pointmaze-large-navigate"):
+        trial = partial(trials.play_distance, env, 10)
+        table[env] = {"success": Entry(Run(f"plain-{env}", env, preset="plain"), "distance", trial, SUCCESS)}
     for task in hopper.TASKS:
         entry = Entry(Run("plain-hopper", hopper.TASKS[0].name, preset="plain"), task.name, partial(play, task, 20))
         table[task.name] = {"return": entry, "the paper": task.paper}
