@@ -118,6 +118,7 @@ class Counts(Table):
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
+        self.ends = (self.P @ self.where).view(N, n, -1)  # where each move leads on average
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself
         self.neighbours = self.known.nonzero()[near, 0]
@@ -161,10 +162,16 @@ class Counts(Table):
 
     def action(self, where: Tensor, w: Tensor, gamma: float) -> Tensor:
         """Take the nearest landmark's best move, (B, A). Far from it, ask others too, or one poor move would recur."""
-        here = self.among(self.known, where)
-        gap = (where - self.where[here]).abs()  # 0 in a column that recurs
+        gap = where - self.where[self.among(self.known, where)]  # 0 in a column that recurs
         here = self.among(self.known, where + gap * torch.randn_like(where))
-        return self.moves[here, self.solve(w, gamma).best[here]]
+        best = self.solve(w, gamma).best[here]
+
+        # Outside the data, take the move that ends nearest to where the best one would.
+        spacing = (self.where[self.neighbours[here]] - self.where[here, None]).norm(dim=-1).mean(1)
+        gap = where - self.where[here]
+        miss = (gap[:, None] + self.ends[here] - self.ends[here, best, None]).norm(dim=-1)
+        back = miss.masked_fill(self.rows[here] == 0, torch.inf).argmin(1)
+        return self.moves[here, torch.where(gap.norm(dim=1) > spacing, back, best)]
 
     def wander(self, start: Tensor, beta: float) -> Tensor:
         """Follow the behaviour from landmarks (B,), and return the discounted visits to each, (B, N)."""
