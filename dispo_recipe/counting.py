@@ -152,9 +152,9 @@ class Counts(Table):
             if sweeps % _MOST_BORROWED == 0:
                 trust[:] = _trust(rows, advantage - nearby, (P @ V.square()).view_as(rows) - Q.square())
             judged = nearby.double().lerp(advantage, trust)
-            best[:] = (judged + barred).max(1).indices
-            # Where a landmark stands for many states, a move's rows may have been the lucky ones among them.
+            # Where a landmark stands for many states, a move must look good by its own rows and by the neighbours'.
             sure = kept * advantage.minimum(judged)
+            best[:] = (torch.where(self.recurs[:, None], judged, sure) + barred).max(1).indices
             Q = torch.where(self.recurs[:, None], Q, Q - advantage + sure)
             return paid + gamma * torch.where(self.known, Q.gather(1, best[:, None])[:, 0], V.min())
 
