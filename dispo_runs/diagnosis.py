@@ -70,7 +70,7 @@ def outside(agent: PaperDiSPO, played: Episodes) -> str:
     if away.double().mean() <= _OFTEN:
         return ""
     i = int(gap[away].mean(0).argmax())
-    own, seen = (f"{x.min():.3g} to {x.max():.3g}" for x in (agent.states[:, i], visited[:, i]))
+    own, seen = (f"{x.min():.3g} to {x.max():.3g}" for x in (agent.states[:, i].cpu().numpy(), visited[:, i]))
     where = f"most in column {i}, which runs from {seen} in them and from {own} in the data"
     return f"the episodes leave the data for {away.double().mean():.0%} of their steps, {where}: record such states"
 

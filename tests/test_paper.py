@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -124,13 +125,15 @@ def test_either_class_opens_a_folder_as_the_class_that_saved_it(data):
 
 
 @pytest.mark.slow
-def test_the_plain_preset_trains_it_scores_it_and_refuses_a_departure(cli, ant_file, short_episodes):
+def test_the_plain_preset_trains_it_scores_it_and_warns_of_a_departure(cli, ant_file, short_episodes):
     command = ["--env", "antmaze-umaze", "--dataset", ant_file, "--preset", "plain", "--steps", 3, "--episodes", 1]
     assert "return" in cli(*command, "--out", "run") and type(DiSPO.load("run")) is PaperDiSPO
     assert "has 3 of its 3 updates" in cli(*command, "--out", "run")
     assert "return" in cli("--load", "run", "--goal", 8, 0, "--episodes", 1)
     np.savez("own.npz", **wander())
-    cli("--dataset", "own.npz", "--preset", "plain", "--set", "lam=0.9", fails="takes no lam")
+    with pytest.warns(UserWarning, match="lam is left out"):
+        cli("--dataset", "own.npz", "--preset", "plain", "--steps", 3, "--set", "lam=0.9")
+    assert "lam" not in Path("runs/own/config.json").read_text()
 
 
 @pytest.mark.parametrize("kind", [PaperDiSPO, DiSPO])
