@@ -118,7 +118,7 @@ class Counts(Table):
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
         self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
-        self.ends = (self.P @ self.where).view(N, n, -1)  # where each move leads on average
+        self.targets = (self.P @ self.where).view(N, n, -1)  # where each move leads on average
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself
         self.neighbours = self.known.nonzero()[near, 0]
@@ -169,7 +169,7 @@ class Counts(Table):
         # Outside the data, take the move that ends nearest to where the best one would.
         spacing = (self.where[self.neighbours[here]] - self.where[here, None]).norm(dim=-1).mean(1)
         gap = where - self.where[here]
-        miss = (gap[:, None] + self.ends[here] - self.ends[here, best, None]).norm(dim=-1)
+        miss = (gap[:, None] + self.targets[here] - self.targets[here, best, None]).norm(dim=-1)
         back = miss.masked_fill(self.rows[here] == 0, torch.inf).argmin(1)
         return self.moves[here, torch.where(gap.norm(dim=1) > spacing, back, best)]
 

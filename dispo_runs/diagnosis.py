@@ -51,10 +51,10 @@ def cut_off(agent: PaperDiSPO, aim: Aim, starts: np.ndarray) -> str:
             break
         connected = wider
     share = 1 - connected[agent.landmark(agent.as_states(starts))].double().mean()
+    if share <= _OFTEN:
+        return ""
     advice = "record some episodes that join the two"
-    return f"no path in the data leads from {share:.0%} of the starts to the best-paid states: {advice}" * bool(
-        share > _OFTEN
-    )
+    return f"no path in the data leads from {share:.0%} of the starts to the best-paid states: {advice}"
 
 
 def outside(agent: PaperDiSPO, played: Episodes) -> str:

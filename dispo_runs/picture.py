@@ -57,13 +57,8 @@ def picture(
     ax = panel(title, s, action[:, 0], cmap="coolwarm", typical=bool(agent.discrete))
     if columns[1:] and isinstance(agent, DiSPO):
         _moves(ax, agent, w, columns, edges)
-    _routes(
-        panel("Routes", data if columns[1:] else None, cmap="Greys", norm="log", vmin=0.1, alpha=0.3),
-        agent,
-        w,
-        played,
-        columns,
-    )
+    ax = panel("Routes", data if columns[1:] else None, cmap="Greys", norm="log", vmin=0.1, alpha=0.3)
+    _routes(ax, agent, w, played, columns)
     return figure
 
 
@@ -139,14 +134,15 @@ def _routes(ax: Axes, agent: PaperDiSPO, w: Any, played: Episodes | None, column
     def draw(states: np.ndarray, steps: np.ndarray, *shape: str, **style: Any) -> None:
         ax.plot(*(states[:, columns].T if columns[1:] else (steps, states[:, columns[0]])), *shape, **style)
 
-    start = agent.states[0].cpu().numpy() if played is None else played.states[0, 0]
-    for i, length in enumerate([] if played is None else played.lengths[:_ROUTES]):
-        assert played is not None
-        style = {"lw": 0.6, "alpha": 0.4} if i else {"lw": 2, "label": "real"}
-        draw(played.states[i, : length + 1], np.arange(length + 1), "C0", **style)
+    start = agent.states[0].cpu().numpy()
+    if played is not None:
+        start = played.states[0, 0]
+        for i, length in enumerate(played.lengths[:_ROUTES]):
+            style = {"lw": 0.6, "alpha": 0.4} if i else {"lw": 2, "label": "real"}
+            draw(played.states[i, : length + 1], np.arange(length + 1), "C0", **style)
     if isinstance(agent, DiSPO):
         draw(*agent.imagine(start, w), "C1.--", lw=1, label="imagined")
     draw(start[None], np.zeros(1), "ko", label="start")
     if not columns[1:]:
-        ax.set(title="Routes", xlabel="step", ylabel=f"column {columns[0]}")
+        ax.set(xlabel="step", ylabel=f"column {columns[0]}")
     ax.legend(fontsize=8)

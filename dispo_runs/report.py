@@ -59,10 +59,11 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, aims: list[Aim],
         results |= {"episodes": 0, "untested_return": float(agent.value(starts, aim.w).mean())}
     results["causes"] = diagnosis.causes(agent, aim, starts, played, results)
     run_folder.write_json(folder / run_folder.RESULTS, results)
-    print(describe(results))
+    said = describe(results)
+    print(said)
 
     figure = picture(agent, aim.w, aim.labels, played, args.columns)
-    figure.suptitle(describe(results).splitlines()[0], parse_math=False)  # a $ in a file's name is just that
+    figure.suptitle(said.splitlines()[0], parse_math=False)  # a $ in a file's name is just that
     plots.save(figure, folder / "picture.png")
     if args.video and aim.task and played:
         frames = _own_frames(aim.task, played, agent.config.seed) or plots.frames(aim.task.maze, played)
