@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dispo_recipe.landmarks import NEIGHBOURS, nearest, spread_out
-from dispo_recipe.lookahead import SETTLED, Answer, Table
+from dispo_recipe.lookahead import SETTLED, Answer, Table, sparse
 from dispo_recipe.slow_features import controlled, some_rows
 from dispo_system.agent import Agent
 from dispo_system.summary import MOST_CHOICES
@@ -117,7 +117,7 @@ class Counts(Table):
         self.moves = moves
         self.rows = move.bincount(times.double(), N * n).view(N, n)
         share = times / self.rows.flatten()[move]
-        self.P = torch.sparse_coo_tensor(counts[:2], share, (N * n, N), check_invariants=False).coalesce()
+        self.P = sparse(counts[:2], share, (N * n, N))
         self.targets = (self.P @ self.where).view(N, n, -1)  # where each move leads on average
         self.known = self.rows.any(1)  # elsewhere an episode terminates, or the recording stops
         near = nearest(self.where, self.where[self.known], 1 + NEIGHBOURS)[:, -NEIGHBOURS:]  # the first is itself

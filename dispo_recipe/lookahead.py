@@ -29,6 +29,11 @@ _TASKS = 1000  # whose answers are remembered, at about 100 kB each
 _ROUTES = 33  # that are imagined, of which the middling one is shown
 
 
+def sparse(entries: Tensor, values: Tensor, size: tuple[int, int]) -> Tensor:
+    with torch.sparse.check_sparse_tensor_invariants(False):  # some versions of PyTorch warn unless they are told
+        return torch.sparse_coo_tensor(entries, values, size).coalesce()
+
+
 class Answer(NamedTuple):
     V: Tensor  # (N,)
     best: Tensor  # (N,): each landmark's move

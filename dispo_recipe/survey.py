@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from dispo_recipe.landmarks import NEIGHBOURS, nearest
-from dispo_recipe.lookahead import Answer, Table
+from dispo_recipe.lookahead import Answer, Table, sparse
 
 MOVES = 16  # outcomes drawn for each landmark; twice as many take twice as long, and steer no better
 _SPACINGS = 4  # that a move covers, from landmark to landmark; a shorter one is lost in the table's coarseness
@@ -77,8 +77,7 @@ class Survey(Table):
                 share.append(mass.expand_as(to[-1]) / to[-1].shape[1])
         move, landmark = torch.broadcast_tensors(torch.arange(len(psi))[:, None], torch.cat(to, 1))
         entries = torch.stack([move, landmark]).flatten(1)
-        size = (len(psi), len(self.states))
-        return torch.sparse_coo_tensor(entries, torch.cat(share, 1).flatten(), size, check_invariants=False).coalesce()
+        return sparse(entries, torch.cat(share, 1).flatten(), (len(psi), len(self.states)))
 
     def region(self, phi: Tensor, count: int = 1) -> Tensor:
         """Return the regions (B, count) that states are nearest to. Some landmarks serve as their centres."""

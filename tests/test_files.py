@@ -124,7 +124,7 @@ def raw(content):
 def huge_hdf5():
     with h5py.File("data.hdf5", "w") as file:
         for name in ("observations", "actions"):
-            file.create_dataset(name, (10**12, 8), "f4", chunks=True)
+            file.create_dataset(name, (10**16, 8), "f4", chunks=True)  # beyond what even overcommitting grants
     return Path("data.hdf5")
 
 
