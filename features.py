@@ -153,7 +153,8 @@ class RewardFit(NamedTuple):
 
 def least_squares(x: Tensor, r: Tensor, ridge: float | Tensor = RIDGE) -> Tensor:
     """Return w = argmin mean (w·x - r)² + ridge |w|², for x (N, d) and r (N,)."""
-    return torch.linalg.solve(x.T @ x / len(x) + ridge * torch.eye(x.shape[1]), x.T @ r / len(x))
+    gram = torch.from_numpy(x.numpy().T @ x.numpy())  # NumPy sees that it is symmetric, and computes only half
+    return torch.linalg.solve(gram / len(x) + ridge * torch.eye(len(gram)), x.T @ r / len(x))
 
 
 def with_offset(x: Tensor, r: Tensor, ridge: float | Tensor) -> Tensor:

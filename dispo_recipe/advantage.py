@@ -26,6 +26,7 @@ REFRESH = 25  # updates for each round of targets; δ is a small difference, and
 HASTE = 2  # times the other nets' learning rate; at theirs, a net this small is still coarse when training ends
 _LEAST_SCALE = 0.1  # of the mean δ, or a feature that hardly changes would take over the loss
 _WIDTH = 128
+_SLIGHT = 0.005  # a smaller leeway changes no return, and is not worth a fifth of the training's time
 
 
 class Advantage(nn.Module):
@@ -54,11 +55,12 @@ class Advantage(nn.Module):
         Noise in the data shows what other actions do. But if the rest was steered, a steady push leaves its track.
         Over a move of n = 1 / (1 - β) steps, a push adds up as n and noise as √n, so a long move allows less.
         """
-        if not self.leeway.any():  # the first time; the net is measured from it ever after
+        if not self.leeway.any():  # the net is measured from it ever after
             self.mean_action[:] = a.mean(0)
         variance = (a - readout).square().mean(0)
         share = (variance / spread(a) ** 2).clamp(max=1)
         self.leeway[:] = variance.sqrt() * share**2 * (1 - beta) ** 0.5
+        self.leeway *= self.leeway.max() > _SLIGHT
 
     def _seen(self, phi: Tensor) -> Tensor:
         return self.standard(phi).clamp(-FARTHEST, FARTHEST)

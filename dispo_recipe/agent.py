@@ -83,6 +83,8 @@ class DiSPO(Planner):
         a = self.encode(a.view(len(s), chunks.LONGEST, -1))
         steps = chunks.LONGEST if data.has_trajectories and not data.discrete else 1
         self.keep({"usual": chunks.usual_chunk(self.z(s), a[:, :steps])})
+        if self.slow is not None and self.chunk_length > 1:  # a hand must see exactly what it grasps
+            self.slow.shown.ceil_()
         suited = survey.short_discount(self._where(self.states[: c.landmarks]), self._where(s), self._where(s_next))
         self.space.gamma[: self.space.long] = min(c.outcome_gamma or suited, c.gamma)
         rows = backups.draw_rows(data, checks.rows_that_fit(2 * ROWS, self.space.dim), float(self.space.gamma.max()))
@@ -96,8 +98,8 @@ class DiSPO(Planner):
         if self.counts_moves:
             return f"{looks}. One step is long enough to show among them, so it counts moves, and trains no net"
         lines = [f"{looks}, in moves of about {1 / (1 - self.beta):.0f} steps, which it draws from the outcome model"]
-        if (H := self.usual.shape[1] // self.action_size) > 1:
-            lines.append(f"The data's actions are smooth, so it commits to {H} at a time")
+        if (played := chunks.played(self.chunk_length)) > 1:
+            lines.append(f"The data's actions are smooth, so it commits to {played} at a time")
         if self.slow is not None:
             slow = self.slow.shown.nonzero().flatten().tolist()
             idle = (~self.slow.controlled).nonzero().flatten().tolist()
@@ -139,7 +141,7 @@ class DiSPO(Planner):
             yield Record(self.step, 0.0, 0.0)
         while self.step < c.steps:
             updates = min(c.refresh, c.steps - self.step)
-            H = self.usual.shape[1] // self.action_size
+            H = self.chunk_length
             with self.own_randomness(0), torch.no_grad():
                 s, a, s_next, ended = backups.draw_rows(data, updates * c.batch, c.lam, H, self.states.device)
                 psi = self.backup(s, s_next, ended)
@@ -178,6 +180,10 @@ class DiSPO(Planner):
 
     # Chunks, and the push. On random actions the best outcome says little about the first, so the readout is timid.
 
+    @property
+    def chunk_length(self) -> int:
+        return 1 if self.counts_moves else self.usual.shape[1] // self.action_size
+
     def _encode_chunk(self, a: Tensor) -> Tensor:
         return self.encode(a.view(len(a), -1, self.action_range.shape[1])).flatten(1)
 
@@ -198,7 +204,7 @@ class DiSPO(Planner):
     def _advantage_steps(self, data: "Transitions") -> Iterator[None]:
         """Take one gradient step on A(s, a) at each `next`."""
         c = self.config
-        while self.advantage is not None:
+        while self.advantage is not None and self.advantage.leeway.any():
             count = advantage.REFRESH * advantage.BATCH
             s, a, s_next, ended = backups.draw_rows(data, count, advantage.LAMBDA, 1, self.states.device)
             follow = backups.follows(s, s_next, ended, advantage.LAMBDA)
@@ -211,21 +217,22 @@ class DiSPO(Planner):
         if self.counts_moves:
             return self.encode(self.table.action(self._where(s), w, self.gamma).to(s))
         a = self._read_out(s, self.choose(s, w))
-        if not self.config.push:
-            return a
-        if self.advantage is None:
+        if self.config.push and self.advantage is None:
             raise Refusal("this stored agent was trained without the push, so it acts only with push=0")
+        if not self.config.push or self.advantage is None or not self.advantage.leeway.any():
+            return a
         seen = self.smooth(s.clamp(*self.advantage.known))  # beyond the data, act as at its edge
         g = self.advantage.direction(seen, self.objective(s, w))
-        return a + (self.config.push * self.advantage.leeway * g).repeat(1, a.shape[1] // self.action_size)
+        return a + (self.config.push * self.advantage.leeway * g).repeat(1, self.chunk_length)
 
     def follow(self, w: Any) -> Callable[[Any], np.ndarray]:
         """Return a policy for one episode or one fixed batch, which may commit to several steps."""
-        if self.counts_moves or self.usual.shape[1] == self.action_size:
+        played = chunks.played(self.chunk_length)
+        if played == 1:
             return super().follow(w)
 
         def chunk(states: Any) -> tuple[np.ndarray, ...]:
             x = self.for_each(self.policy, states, w)
-            return tuple(self.as_actions(step, states) for step in x.split(self.action_size, 1))
+            return tuple(self.as_actions(step, states) for step in x.split(self.action_size, 1)[:played])
 
         return chunks.Committed(chunk)

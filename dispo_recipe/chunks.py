@@ -32,8 +32,13 @@ def usual_chunk(z: Tensor, a: Tensor) -> Tensor:
     return weights[:, :H].flatten(1).float()
 
 
+def played(H: int) -> int:
+    """Return how many actions of a chunk are played. The last is half a guess, by which a hand overshoots."""
+    return max(1, H - 1)
+
+
 class Committed:
-    """A policy that plays the whole of a chunk before it asks for another."""
+    """A policy that plays all the actions that it was given before it asks for more."""
 
     def __init__(self, chunk: Callable[[Any], tuple[np.ndarray, ...]]) -> None:
         self.chunk = chunk

@@ -19,6 +19,7 @@ class Config(PaperConfig):
     batch: int = 512
     ema: float = 0.995
     particles: int = planning(16)  # fewer slow the ant; more find the errors of a model with little data
+    plan_steps: int = planning(4)  # fewer narrow the outcomes, and the ant is then slow to turn
     action_steps: int = fixed(1)  # 1 trains the readout for its mean alone
 
     outcome_gamma: float = fixed(0.0)  # β, the discount of one outcome; 0 suits it to the data, and may count instead

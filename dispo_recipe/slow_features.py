@@ -106,7 +106,7 @@ class SlowFeatures(nn.Module):
         self.z = Standardise(states)
         self.weight = nn.Buffer(torch.ones(S))  # of a column: 1 for the slowest, and near 0 for a quick one
         self.controlled = nn.Buffer(torch.ones(S, dtype=torch.bool))
-        self.shown = nn.Buffer(torch.ones(S))  # whether the outcome model sees each column
+        self.shown = nn.Buffer(torch.ones(S))  # how clearly the outcome model sees each column
         self.omega = nn.Buffer(torch.zeros(S, waves))
         self.phase = nn.Buffer(2 * math.pi * torch.rand(waves))
         self.mix = nn.Buffer(torch.zeros(waves, size))
@@ -122,7 +122,7 @@ class SlowFeatures(nn.Module):
         self.controlled[:] = controlled(data, rows) | named
         ratio = named.float() if focus else self.controlled * slowness(data, rows)
         self.weight[:] = (ratio + 1e-12) / (ratio.max() + 1e-12)
-        self.shown[:] = self.weight > _QUICK
+        self.shown[:] = self.weight * (self.weight > _QUICK)
 
         columns = torch.multinomial(self.weight.expand(waves, S), _CROSSED, replacement=True)
         across = torch.zeros(waves, S).scatter(1, columns, 1.0).T
@@ -146,9 +146,9 @@ class SlowFeatures(nn.Module):
 
     def left_out(self, s: Tensor, r: Tensor, guess: Tensor) -> str:
         """Say so if a fit's error goes with a column that no action moves times another, as a price times an amount."""
-        z = self.z(s).cpu().double()
+        z = self.z(s).cpu()
         idle = (~self.controlled.cpu()).nonzero()[:, 0]
-        error = (r - guess) / r.std().clamp(min=1e-300)
+        error = ((r - guess) / r.std().clamp(min=1e-300)).float()
         x = torch.cat([z[:, idle], z[:, idle].cos()], 1)
         explained = ((x * error[:, None]).T @ z).square() / (x.square().T @ z.square() + 1e-30) / len(z)  # by each x z
         if not len(idle) or explained.max() < _QUICK:

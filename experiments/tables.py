@@ -145,6 +145,8 @@ def paper() -> Table:
         entry = Entry(run, "default", partial(play, run.env, 50))
         table[name] = _also(entry, success=SUCCESS, training_seconds="train_seconds")
         table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
+    demonstrated = Run("plain-pusht", pusht.ENV, preset="plain")
+    table["Push-T"] = {"success": Entry(demonstrated, "default", trials.push_t, SUCCESS)}
     for env in ("pointmaze-medium-navigate", "pointmaze-large-navigate"):
         trial = partial(trials.play_distance, env, 10)
         table[env] = {"success": Entry(Run(f"plain-{env}", env, preset="plain"), "distance", trial, SUCCESS)}
@@ -183,8 +185,7 @@ def transfer() -> Table:
         others = {} if name == "fast" else {"in_the_hazard": "hazard_rate"}
         table[name] |= _also(Entry(ours, name, partial(play, task, 20)), **others)
     for name, reward in BODY.items():
-        gain = Entry(ours, name, partial(trials.against_opposite, SHORT_MEDIUM, reward), "gain")
-        table[name] = {"gain": gain, "gain on the twin": gain._replace(run=TWIN)}
+        table[name] = {"gain": Entry(ours, name, partial(trials.against_opposite, SHORT_MEDIUM, reward), "gain")}
     umaze = Run("antmaze-umaze-dispo", "antmaze-umaze")
     table["umaze, online"] = _also(Entry(umaze, "online", partial(trials.online, domains.task(umaze.env), 50)))
     return table

@@ -29,7 +29,7 @@ def play(task: Any, episodes: int, model: Any, data: Transitions, seed: int, **p
     if isinstance(model, PaperDiSPO):
         model = copy.copy(model)  # it shares the weights, and the other trials keep their planner
         model.config = replace(model.config, **planning)
-        policy = model.follow(model.infer_task(model.states, task.reward(model.states.numpy())))
+        policy = model.follow(model.infer_task(model.states, task.reward(model.states.cpu().numpy())))
     else:
         policy = model.adapt(task.reward)
     figures = {"task_seconds": time.process_time() - start}
