@@ -5,6 +5,7 @@ A left click sets a goal, and a right click a place to avoid. Each is a new rewa
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ _VISITED = 1.0  # metres; dozens of the agent's sample of states lie this close 
 _RADIUS = 1.8  # metres, of the hill at a goal and of the pit at a hazard; the features cannot fit much narrower ones
 _HEIGHTS = {MouseButton.LEFT: 1.0, MouseButton.RIGHT: -6.0}  # deep enough to make the long way round worth it
 _STEPS_SHOWN = 30  # a future is stretched to this many steps, or the ant would cover it
-_FUTURES = 100  # that are drawn
+_FUTURES = 100  # that are shown, and that the ant chooses among; a single ant can afford so many
 _TRAIL = 60  # steps
 _TICK_MS = 30  # between steps, each of which is a tenth of a second for the ant
 _HINT = "Left click: go there. Right click: keep away."
@@ -44,7 +45,7 @@ class Game:
 
     def __init__(self, figure: Figure) -> None:
         self.agent = DiSPO.load(pretrained.FOLDER)
-        print("Drawing outcomes at the landmarks, which takes some seconds", flush=True)
+        self.agent.config = replace(self.agent.config, particles=_FUTURES)
         self.agent.survey()
         self.states = self.agent.states.numpy()
         task = domains.task(_ENV)

@@ -12,11 +12,12 @@ import gymnasium as gym
 import numpy as np
 
 import transitions
-from dispo import Config, DiSPO
+from dispo import Config, DiSPO, PaperDiSPO
 from dispo_runs import console
 
 ROWS = 100_000
 STEPS = 200  # of an episode, as the taxi has
+DRAWS = 20  # of a sampling agent's action in each state
 WAYS = [(1, 0), (-1, 0), (0, 1), (0, -1)]
 
 
@@ -64,8 +65,8 @@ class World:
         return Q
 
     def earned(self, actions: np.ndarray | None = None, **horizon: Any) -> float:
-        """Return the exact return of taking actions (N,), or else at random."""
-        policy = self.random if actions is None else np.eye(self.P.shape[1])[actions]
+        """Return the exact return of taking actions (N,), or any of several draws (·, N), or else at random."""
+        policy = self.random if actions is None else np.eye(self.P.shape[1])[np.atleast_2d(actions)].mean(0)
         return (policy * self.q(self.P, policy, **horizon)).sum(1)[self.starts].mean()
 
     def counted(self, s: np.ndarray, a: np.ndarray, s_next: np.ndarray) -> np.ndarray:
@@ -128,8 +129,8 @@ WORLDS: dict[str, Callable[[], World]] = {
 }
 
 
-def trained(data: transitions.Transitions, world: World, config: Config) -> tuple[DiSPO, np.ndarray]:
-    agent = DiSPO(data, config)
+def trained(data: transitions.Transitions, world: World, config: Any, kind: Any = DiSPO) -> tuple[Any, np.ndarray]:
+    agent = kind(data, config)
     list(agent.train_steps(data))
     return agent, agent.infer_task(agent.states, world.reward(agent.states.numpy()))
 
@@ -145,6 +146,11 @@ def main() -> None:
             returns.append([world.earned(world.counted(*rows)), world.earned(agent.act(world.states, w))])
         both = " | ".join(f"{np.mean(x):.2f} ± {np.std(x, ddof=1):.2f}" for x in np.transpose(returns))
         print(f"| {name} | {world.earned():.2f} | {both} | {world.q(world.P).max(1)[world.starts].mean():.2f} |")
+    world = reservoir()
+    for seed in range(3):
+        agent, w = trained(world.data(*world.record(seed)), world, Config(seed=seed), PaperDiSPO)
+        draws = np.array([agent.act(world.states, w) for _ in range(DRAWS)])
+        print(f"With seed {seed}, the paper's algorithm gets {world.earned(draws):.0f} from the reservoir")
 
 
 if __name__ == "__main__":

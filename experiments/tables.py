@@ -3,6 +3,7 @@
 To add one, write a function that returns its rows, and list it in TABLES. The runs that it names are then measured.
 """
 
+from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -48,11 +49,16 @@ SUCCESS = "success_rate"
 MEDIUM = domains.task("antmaze-medium-diverse")
 SHORT_MEDIUM = replace(MEDIUM, steps=500)
 TWIN = Run(f"{MEDIUM.name}-twin", MEDIUM.name, twin=True)
+BRIEF = Run("medium-brief", MEDIUM.name, {"steps": 2000})  # a fifth of that maze's updates
+_ONE_STEP = {"lam": 0, "refresh": 5, "ema": 0.9}  # the paper's backup
 BODY: dict[str, Reward] = {
     "upright": ant.uprightness,
     "height": lambda s: s[:, 2],
     "speed": lambda s: np.hypot(s[:, 15], s[:, 16]),
 }
+METHODS = {"DiSPO": "DiSPO", "clone": "cloning", "neighbours": "nearest neighbours", "usfa": "USFA", "fb": "FB"}
+METHODS |= {"fb-cloning": "FB with cloning", "ramp": "RaMP", "gciql": "GC-IQL on near goals", "oracle": "GC-IQL"}
+METHODS |= {"mopo": "MOPO", "combo": "COMBO", "transformer": "Decision Transformer"}
 CONTROL: dict[str, dict[str, Reward]] = {
     "Pendulum-v1": {
         "swing up": lambda s: -(np.arctan2(s[:, 1], s[:, 0]) ** 2) - 0.1 * s[:, 2] ** 2,
@@ -147,9 +153,6 @@ def paper() -> Table:
         table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
     demonstrated = Run("plain-pusht", pusht.ENV, preset="plain")
     table["Push-T"] = {"success": Entry(demonstrated, "default", trials.push_t, SUCCESS)}
-    for env in ("pointmaze-medium-navigate", "pointmaze-large-navigate"):
-        trial = partial(trials.play_distance, env, 10)
-        table[env] = {"success": Entry(Run(f"plain-{env}", env, preset="plain"), "distance", trial, SUCCESS)}
     for task in hopper.TASKS:
         entry = Entry(Run("plain-hopper", hopper.TASKS[0].name, preset="plain"), task.name, partial(play, task, 20))
         table[task.name] = {"return": entry, "the paper": task.paper}
@@ -221,84 +224,82 @@ def baselines() -> Table:
     runs = {"DiSPO": TWIN} | {name: TWIN.rival(f"baseline-{name}", x) for name, x in tuned.ON_THE_TWIN.items()}
     costs = {"training_seconds": "train_seconds", "seconds_a_task": "task_seconds"}
     for name, run in runs.items():
-        table[name] = _also(Entry(run, "default", partial(play, MEDIUM, 100)), success=SUCCESS, **costs)
+        row = table[METHODS[name]] = _also(Entry(run, "default", partial(play, MEDIUM, 100)), success=SUCCESS, **costs)
         if name not in ("mopo", "combo", "transformer"):  # which train again for each goal
-            table[name]["any goal"] = Entry(run, "goal map", partial(trials.goal_map, MEDIUM, 2), "within_2m_rate")
+            row["any goal"] = Entry(run, "goal map", partial(trials.goal_map, MEDIUM, 2), "within_2m_rate")
     ring = Run("preference", "antmaze-preference-up")
     runs = {"DiSPO": ring} | {name: ring.rival(f"preference-{name}", x) for name, x in tuned.ON_THE_RING.items()}
     for name, run in runs.items():
         for way in ("up", "right"):
             entry = Entry(run, way, partial(play, f"antmaze-preference-{way}", 100))
-            table[f"{name}, ring, {way}"] = _also(entry, the_asked_way="asked_way_rate", **costs)
+            table[f"{METHODS[name]}, round the ring by going {way}"] = _also(entry, success="asked_way_rate")
     task = arm.TASKS[0]
     for name, method in tuned.ON_THE_ARM.items():
         run = Run(task.name, task.name).rival(f"{task.name}-{name}", method)
-        table[f"{name}, {task.name}"] = {"success": Entry(run, task.name, partial(play, task, 100), SUCCESS)}
+        table[f"{METHODS[name]}, on the arm"] = {"success": Entry(run, task.name, partial(play, task, 100), SUCCESS)}
     return table
 
 
-def _changed(name: str, label: str = "default", trial: Any = None, settings: Any = None, **changes: Any) -> dict:
-    """DiSPO on the medium twin with one thing changed, for a fifth of that maze's updates."""
-    run = replace(TWIN, name=name, settings={"steps": 2000} | (settings or {}), **changes)
-    return _also(Entry(run, label, trial or partial(play, MEDIUM, 20)), success=SUCCESS)
-
-
-def _half(data: Transitions, whole: bool) -> Transitions:
-    """Keep a random half of the rows, or of the `whole` trajectories."""
-    groups = np.append(0, np.cumsum(~data.continues[:-1])) if whole else np.arange(len(data))
-    return data[np.random.default_rng(0).random(groups[-1] + 1)[groups] < 0.5]
-
-
-_ONE_STEP = {"lam": 0, "refresh": 5, "ema": 0.9}  # the paper's backup
-_IN_THE_PAPER = (  # its mean returns, on D4RL's file
-    {"`planner=guided guided_particles=1`": 631, "`planner=shooting particles=10`": 513}
-    | {"`planner=shooting particles=100`": 619, "`planner=shooting particles=1000`": 650}
-    | {"fourier-128": 631, "fourier-64": 561, "fourier-32": 295, "fourier-16": 307}
-    | {"random": 382, "dynamics": 402, "laplacian": 376}
-    | {"half-rows": 459, "near-half": 390, "gamma-0.95": 682, "gamma-0.9": 553}
-)
+def _half(data: Transitions) -> Transitions:
+    return data[np.random.default_rng(0).random(len(data)) < 0.5]
 
 
 def ablations() -> Table:
-    """The paper's."""
-    planners: dict[str, dict] = {"guided": {"planner": "guided"}}
-    planners["guided_particles"] = {"planner": "guided", "guided_particles": 1}
-    planners |= {str(n): {"planner": "shooting", "particles": n} for n in (10, 40, 100, 1000)}
-    changes: dict[str, dict] = {
-        **{f"fourier-{n}": {"phi": partial(other_features.fourier, size=n)} for n in (128, 64, 32, 16)},
-        "random": {"phi": other_features.Encoder},
-        "dynamics": {"phi": other_features.forward_dynamics},
-        "laplacian": {"phi": other_features.laplacian},
-        "half-trajectories": {"prepare": partial(_half, whole=True)},
-        "half-rows": {"prepare": partial(_half, whole=False), "settings": _ONE_STEP},  # no trajectory is left
-        "near-half": {"prepare": lambda x: x[tuned.near_half(x.observations) & tuned.near_half(x.next_observations)]},
-        **{f"gamma-{gamma}": {"settings": {"gamma": gamma}} for gamma in (0.95, 0.9)},
+    """The paper's, on our recording of the medium maze. Each is set beside the paper's own mean return."""
+
+    def row(paper: int | str, run: Run = BRIEF, **planning: Any) -> dict[str, Entry | str | None]:
+        entry = Entry(run, str(planning or "default"), partial(play, MEDIUM, 20, **planning))
+        return _also(entry, success=SUCCESS) | {"the paper": str(paper)}
+
+    def other(name: str, **changes: Any) -> Run:
+        return replace(BRIEF, name=f"ablation-{name}", **changes)
+
+    def near_half(data: Transitions) -> Transitions:
+        return data[tuned.near_half(data.observations) & tuned.near_half(data.next_observations)]
+
+    return {
+        "as it is, shooting with 16 particles": row(""),
+        "shooting with 100 particles": row(619, particles=100),
+        "one guided draw": row(631, planner="guided", guided_particles=1),
+        "a discount of 0.95": row(682, gamma=0.95),
+        "128 Fourier features": row(631, other("fourier-128", phi=partial(other_features.fourier, size=128))),
+        "16 Fourier features": row(307, other("fourier-16", phi=partial(other_features.fourier, size=16))),
+        "a random net's features": row(382, other("random", phi=other_features.Encoder)),
+        "features that predict the next state": row(402, other("dynamics", phi=other_features.forward_dynamics)),
+        "Laplacian features": row(376, other("laplacian", phi=other_features.laplacian)),
+        "a random half of the rows": row(459, other("half-rows", prepare=_half, settings=BRIEF.settings | _ONE_STEP)),
+        "no data in the goal's half of the maze": row(390, other("near-half", prepare=near_half)),
     }
-    table = {"as it is": _changed("ablation-base")}
-    for name, x in planners.items():
-        table[_as_flags(x)] = _changed("ablation-base", name, partial(play, MEDIUM, 20, **x))
-    table |= {name: _changed(f"ablation-{name}", **change) for name, change in changes.items()}
-    for row, figure in _IN_THE_PAPER.items():
-        table[row]["the paper"] = str(figure)
-    return table
 
 
-def departures() -> Table:
-    """Each of ours from the paper, switched off."""
-    off: list[dict[str, Any]] = [
-        {"feature_kind": "fourier", "features": 128},
-        {"short_gamma": 0},
-        _ONE_STEP,
-        {"plan_on_focus": False},
-        {"gamma": 0.99, "outcome_gamma": 0.99},
-        {"push": 0, "action_steps": 5},
+def ladder() -> Table:
+    """From the paper's algorithm up to ours. Each rung adds one departure to those before it."""
+    ant = Entry(BRIEF, "default", partial(play, MEDIUM, 20))
+    room = Entry(Run("room", "room-wall"), "default", partial(play, "room-wall", 30), SUCCESS)
+    lake = replace(domains.task("FrozenLake-v1"), reward=lambda s: 1.0 * (s[:, 0] == 15))
+    ice = Entry(Run("lake", lake.name), "default", partial(play, lake, 200))
+    pendulum: Any = control()["Pendulum-v1: swing up"]["DiSPO"]
+    rungs: list[tuple[str, str, Entry, dict[str, Any]]] = [  # each with the settings that switch it off
+        ("slow features", "medium ant maze", ant, {"feature_kind": "fourier"}),
+        ("longer backups", "medium ant maze", ant, _ONE_STEP),
+        ("the coming motion", "medium ant maze", ant, {"short_gamma": 0}),
+        ("a blurred view", "medium ant maze", ant, {"plan_on_focus": False}),
+        ("looking ahead", "a room with a wall", room, {"gamma": 0.99, "outcome_gamma": 0.99}),
+        ("counting", "FrozenLake", ice, {"outcome_gamma": 0.8}),
+        ("the pushed mean action", "Pendulum", pendulum, {"push": 0, "action_steps": 5}),
     ]
-    rows = {_as_flags(x): _changed(f"without-{next(iter(x))}", settings=x) for x in off}
-    return {name: {"with": _changed("ablation-base")["return"], "without": x["return"]} for name, x in rows.items()}
 
+    def without(entry: Entry, first: int) -> Entry:
+        off = ChainMap(*(settings for *_, settings in rungs[first:]))
+        run = replace(entry.run, name=f"ladder-{entry.run.name}-{first}", settings={**entry.run.settings, **off})
+        return entry._replace(run=run) if off else entry
 
-def _as_flags(settings: dict[str, Any]) -> str:
-    return "`" + " ".join(f"{name}={value}".replace(" ", "") for name, value in settings.items()) + "`"
+    table: Table = {}
+    for i, (name, world, entry, _) in enumerate(rungs):
+        table[name] = {"world": world, "before": without(entry, i), "after": without(entry, i + 1)}
+    chunked = Entry(Run("pusht", pusht.ENV), "default", trials.push_t, SUCCESS)
+    stepwise = chunked._replace(label="step by step", trial=partial(trials.step_by_step, trials.push_t))
+    return table | {"chunks": {"world": "Push-T", "before": stepwise, "after": chunked}}
 
 
 TABLES: dict[str, Callable[[], Table]] = {
@@ -312,5 +313,5 @@ TABLES: dict[str, Callable[[], Table]] = {
     "demonstrations": demonstrations,
     "baselines": baselines,
     "ablations": ablations,
-    "departures": departures,
+    "ladder": ladder,
 }

@@ -4,6 +4,7 @@ import copy
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,11 @@ def play(task: Any, episodes: int, model: Any, data: Transitions, seed: int, **p
     return figures | evaluation.summary(task, evaluation.run(task, policy, episodes, seed))
 
 
-def play_distance(name: str, episodes: int, model: Any, data: Transitions, seed: int) -> Figures:
-    """Play each goal, with states labelled by minus their straight distance to the middle of the paid ones."""
-
-    def relabelled(goal: Any) -> Any:
-        middle = data.observations[goal.reward(data.observations) > 0].mean(0)
-        return replace(goal, reward=lambda s: -np.linalg.norm(s - middle, axis=1))
-
-    task = domains.task(name)
-    return play(replace(task, goals=tuple(map(relabelled, task.goals))), episodes, model, data, seed)
+def step_by_step(trial: Trial, agent: Any, data: Transitions, seed: int) -> Figures:
+    """Let the agent choose afresh at each step."""
+    afresh = copy.copy(agent)
+    afresh.follow = partial(PaperDiSPO.follow, agent)
+    return trial(afresh, data, seed)
 
 
 def play_clone(task: Any, episodes: int, clone: Any, data: Transitions, seed: int) -> Figures:

@@ -1,6 +1,6 @@
 """The shipped run folder: a model of the medium ant maze, trained on the project's own recording.
 
-It is what this gave in version 0.2.0, with the default settings and seed. Today's turns back less readily.
+It is what this gives, with the default settings and seed:
 python train_d4rl.py --env antmaze-medium-diverse --episodes 0 --out DIR
 """
 

@@ -2,14 +2,15 @@ import json
 import shlex
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import pytest
 from conftest import wander
 
 import domains
 import transitions
+from dispo import Config
 from experiments import run, tables, trials
 from experiments.baselines import tuned
 from experiments.tables import Entry, Run
@@ -110,8 +111,15 @@ def test_a_missing_twin_or_table_gets_one_line(capsys):
         assert run.main(words) == 1 and cause in capsys.readouterr().err
 
 
-def test_the_coverage_ablations_drop_what_they_say():
+def test_the_coverage_ablation_drops_what_it_says():
     data = transitions.from_arrays(**wander(episodes=200, length=10))
-    rows, whole = tables._half(data, whole=False), tables._half(data, whole=True)
+    rows = tables.ablations()["a random half of the rows"]["return"].run.prepare(data)
     assert 0.4 < len(rows) / len(data) < 0.6 and rows.continues.mean() < 0.6
-    assert 0.4 < len(whole) / len(data) < 0.6 and set(np.diff(np.flatnonzero(~whole.continues))) == {10}
+
+
+def test_each_rung_of_the_ladder_starts_where_the_last_one_ended():
+    rungs = list(tables.ladder().values())
+    off = [[run.config(rung[side].run, 0) for side in ("before", "after")] for rung in rungs]
+    for (_, after), (before, _) in pairwise(off):
+        assert replace(after, steps=1) == replace(before, steps=1)
+    assert off[-1][1] == Config() and (off[0][0].lam, off[0][0].push, off[0][0].outcome_gamma) == (0, 0, 0.99)

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +17,6 @@ import transitions
 from dispo_system.checks import Refusal
 from domains import ogbench_data, ogbench_tasks, sources
 from domains.extras import install_hint
-from experiments import trials
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("blank_pictures")]
 
@@ -73,17 +71,6 @@ def test_a_cached_file_is_used_and_one_model_serves_five_goals(cli, short_goals)
     assert "OGBench pointmaze-medium-navigate-v0.npz" in cli("--env", task.name, "--episodes", 5, *QUICK_FLAGS)
     results = json.loads(Path(f"runs/{task.name}/results.json").read_text())
     assert len(results["goals"]) == results["episodes"] == 5 and results["success_rate"] == 0
-
-
-@pytest.mark.slow
-def test_a_baseline_can_be_given_a_dense_reward_that_peaks_at_each_goal(short_goals):
-    np.savez("maze.npz", **ogbench_data.record_maze("pointmaze-medium", "navigate", 100, 1001))
-    data, given = short_goals.adapt(transitions.load("maze.npz")), []
-    states = data.observations[::20]
-    model = SimpleNamespace(adapt=lambda reward: given.append(reward(states)) or np.zeros_like)
-    assert trials.play_distance(short_goals.name, 1, model, data, 0)["success_rate"] == 0
-    for r, goal in zip(given, short_goals.goals, strict=True):
-        assert len(np.unique(r)) > 1000 and r[goal.reward(states) > 0].mean() > np.quantile(r, 0.9)
 
 
 def test_single_task_names(ogbench):
