@@ -154,7 +154,6 @@ TASKS = [
         steps,
         lambda states: states[..., DONE],
         lambda states: {"success": states[..., DONE].any(1)},
-        settings={"steps": 2000},
         paper_settings={"guidance": 0.05},
         paper=f"{paper}% success",
         stand_in=StandIn(f"arm-{name}", partial(record, name)),

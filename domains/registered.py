@@ -112,7 +112,7 @@ def _trial(*envs: gym.Env) -> bytes:
                 returned: tuple = env.reset(seed=t + i) if over[i] else env.step(plan[t - i])
             over[i] = any(returned[2:4])
             given.append(np.hstack(returned[:-1]))
-    return np.hstack(given[:: len(envs)]).tobytes()
+    return (np.hstack(given[:: len(envs)]).round(9) + 0.0).tobytes()  # a physics engine's last digits may vary
 
 
 def _runs_side_by_side(simulator: Callable[[], gym.Env], name: str) -> bool:

@@ -191,6 +191,13 @@ def test_a_world_that_ignores_its_seed_is_warned_of(lift):
         domains.task("building:tower/Lift-v0")
 
 
+def test_a_world_whose_last_digits_vary_is_not(recwarn):
+    def noisy():
+        return gym.wrappers.TransformReward(gym.make("Pendulum-v1"), lambda r: 1e-14 * np.random.default_rng().normal())
+
+    assert registered._runs_side_by_side(noisy, "it") and not recwarn
+
+
 def test_a_world_with_no_time_limit_runs_until_it_stops_or_the_user_is_told(lift):
     source = LIFT.replace(", max_episode_steps=12", "").replace("self.floor + int(button) - 5", "0")
     Path("building.py").write_text(source.replace("False, False", "False, self.time == 1500"))
