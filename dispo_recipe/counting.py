@@ -92,10 +92,13 @@ def _by(group: Tensor, x: Tensor, how: str) -> Tensor:
 
 def move_length(s: Tensor, s_next: Tensor, landmarks: Tensor, here: Tensor) -> Tensor:
     """Return how many steps (S,) it takes for futures that part at a landmark to be as far apart as its states are."""
-    blur = (s - landmarks[here]).abs().median(0).values  # 0 where states recur
     step = s_next - s
-    parting = (step - _by(here, step, "mean")[here]).abs().mean(0)
-    return blur / (parting + 1e-30)
+    apart = (step - _by(here, step, "mean")[here]).abs()
+    parting = apart.mean(0) + 1e-30
+    stir = (apart / parting).sum(1)
+    lively = stir >= stir.mean().minimum(stir.max())  # where the data rests, its states are all alike
+    blur = (s - landmarks[here])[lively].abs().median(0).values  # 0 where states recur
+    return blur / parting
 
 
 def _trust(rows: Tensor, difference: Tensor, variance: Tensor) -> Tensor:

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import domains
 import transitions
+from dispo import Config, DiSPO
 from dispo_runs import evaluation
 from domains import random_actions, rooms
 from experiments import mixtures
@@ -67,3 +69,11 @@ def test_steered_episodes_replace_their_share_and_end_upright(monkeypatch):
 def test_a_point_beyond_the_map_earns_nothing():
     beyond = np.array([[7.5, 1.5, 0], [-2.5, 1.5, 0], [5.5, -4.5, 0], [5.5, 1.5, 0]])
     assert domains.task("room-exit").reward(beyond).tolist() == [0, 0, 0, 1]
+
+
+def test_a_pendulum_is_not_counted_however_much_of_its_data_rests_at_the_top():
+    env = gym.make("Pendulum-v1")
+    actions = np.random.default_rng(0).uniform(-2, 2, (150, 200, 1))
+    states = [[env.reset(seed=i)[0]] + [env.step(a)[0] for a in episode] for i, episode in enumerate(actions)]
+    data = mixtures.with_steered(0.9, transitions.from_arrays(np.array(states), actions))
+    assert not DiSPO(data, Config(feature_kind="fourier", landmarks=600)).counts_moves
