@@ -95,7 +95,7 @@ def ant_task(name: str, maze: Maze, steps: int, settings: dict[str, Any], **rest
 
 
 SETTINGS: dict[Maze, dict[str, Any]] = {
-    UMAZE: {"steps": 1500},
+    UMAZE: {"steps": 2000},
     MEDIUM: {"steps": 10_000},
     LARGE: {"steps": 20_000},
     RING: {},
