@@ -62,7 +62,8 @@ def write(folder: Path, run: run_folder.Run, agent: PaperDiSPO, aims: list[Aim],
     said = describe(results)
     print(said)
 
-    figure = picture(agent, aim.w, aim.labels, played, args.columns)
+    position = [0, 1] if aim.task and aim.task.maze else None
+    figure = picture(agent, aim.w, aim.labels, played, args.columns or position)
     figure.suptitle(said.splitlines()[0], parse_math=False)  # a $ in a file's name is just that
     plots.save(figure, folder / "picture.png")
     if args.video and aim.task and played:
