@@ -60,7 +60,7 @@ class Advantage(nn.Module):
         variance = (a - readout).square().mean(0)
         share = (variance / spread(a) ** 2).clamp(max=1)
         self.leeway[:] = variance.sqrt() * share**2 * (1 - beta) ** 0.5
-        self.leeway *= self.leeway.max() > _SLIGHT
+        self.leeway.mul_(self.leeway.max() > _SLIGHT)
 
     def _seen(self, phi: Tensor) -> Tensor:
         return self.standard(phi).clamp(-FARTHEST, FARTHEST)
