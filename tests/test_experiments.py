@@ -119,7 +119,7 @@ def test_the_coverage_ablation_drops_what_it_says():
 
 def test_each_rung_of_the_ladder_starts_where_the_last_one_ended():
     rungs = list(tables.ladder().values())
-    off = [[run.config(rung[side].run, 0) for side in ("before", "after")] for rung in rungs]
+    off = [[Config(**rung[side].run.settings) for side in ("before", "after")] for rung in rungs]
     for (_, after), (before, _) in pairwise(off):
         assert replace(after, steps=1) == replace(before, steps=1)
     assert off[-1][1] == Config() and (off[0][0].lam, off[0][0].push, off[0][0].outcome_gamma) == (0, 0, 0.99)
