@@ -217,9 +217,11 @@ class DiSPO(Planner):
         if self.counts_moves:
             return self.encode(self.table.action(self._where(s), w, self.gamma).to(s))
         a = self._read_out(s, self.choose(s, w))
-        if self.config.push and self.advantage is None:
+        if not self.config.push:
+            return a
+        if self.advantage is None:
             raise Refusal("this stored agent was trained without the push, so it acts only with push=0")
-        if not self.config.push or self.advantage is None or not self.advantage.leeway.any():
+        if not self.advantage.leeway.any():
             return a
         seen = self.smooth(s.clamp(*self.advantage.known))  # beyond the data, act as at its edge
         g = self.advantage.direction(seen, self.objective(s, w))

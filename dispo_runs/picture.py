@@ -33,7 +33,8 @@ def picture(
         value = agent.value(s, w)
         action = agent.act(s, w).reshape(len(s), -1)
         shown = [fitted := agent.fitted_reward(s, w), value - fitted]
-        shown += [action[:, 0]] * (action.shape[1] == 1)  # one motor of many would tell only of its own joint
+        if action.shape[1] == 1:  # one motor of many would tell only of its own joint
+            shown.append(action[:, 0])
     columns = telling_columns(s, shown) if columns is None else checked_columns(columns, s.shape[1])
     edges = [_edges(data[:, i]) for i in columns]
     figure = Figure((13, 7.6), layout="constrained")

@@ -50,6 +50,7 @@ MEDIUM = domains.task("antmaze-medium-diverse")
 SHORT_MEDIUM = replace(MEDIUM, steps=500)
 TWIN = Run(f"{MEDIUM.name}-twin", MEDIUM.name, twin=True)
 BRIEF = Run("medium-brief", MEDIUM.name, {"steps": 2000})  # a fifth of that maze's updates
+PUSH_T = Entry(Run("pusht", pusht.ENV), "default", trials.push_t, SUCCESS)
 _ONE_STEP = {"lam": 0, "refresh": 5, "ema": 0.9}  # the paper's backup
 BODY: dict[str, Reward] = {
     "upright": ant.uprightness,
@@ -151,8 +152,7 @@ def paper() -> Table:
         entry = Entry(run, "default", partial(play, run.env, 50))
         table[name] = _also(entry, success=SUCCESS, training_seconds="train_seconds")
         table[name]["the paper"] = domains.task(run.env).paper if run.twin else None
-    demonstrated = Run("plain-pusht", pusht.ENV, preset="plain")
-    table["Push-T"] = {"success": Entry(demonstrated, "default", trials.push_t, SUCCESS)}
+    table["Push-T"] = {"success": PUSH_T._replace(run=Run("plain-pusht", pusht.ENV, preset="plain"))}
     for task in hopper.TASKS:
         entry = Entry(Run("plain-hopper", hopper.TASKS[0].name, preset="plain"), task.name, partial(play, task, 20))
         table[task.name] = {"return": entry, "the paper": task.paper}
@@ -203,8 +203,7 @@ def demonstrations() -> Table:
         unchosen = ours._replace(label=f"{ours.label}, readout", trial=partial(ours.trial, **alone))
         table[name] = {"DiSPO": ours, "its readout alone": unchosen, "cloning": clone, "the paper": paper}
 
-    ours = Entry(Run("pusht", pusht.ENV), "default", trials.push_t, SUCCESS)
-    add("Push-T", ours, ours._replace(run=ours.run.rival("pusht-clone", tuned.CLONES["pusht"])))
+    add("Push-T", PUSH_T, PUSH_T._replace(run=PUSH_T.run.rival("pusht-clone", tuned.CLONES["pusht"])))
     for domain, episodes, figure in [(kitchen, 20, SUCCESS), (arm, 100, SUCCESS), (hopper, 20, "return_mean")]:
         for task in domain.TASKS:
             first = next(x for x in domain.TASKS if x.stand_in.name == task.stand_in.name)  # they share a model
@@ -297,9 +296,8 @@ def ladder() -> Table:
     table: Table = {}
     for i, (name, world, entry, _) in enumerate(rungs):
         table[name] = {"world": world, "before": without(entry, i), "after": without(entry, i + 1)}
-    chunked = Entry(Run("pusht", pusht.ENV), "default", trials.push_t, SUCCESS)
-    stepwise = chunked._replace(label="step by step", trial=partial(trials.step_by_step, trials.push_t))
-    return table | {"chunks": {"world": "Push-T", "before": stepwise, "after": chunked}}
+    stepwise = PUSH_T._replace(label="step by step", trial=partial(trials.step_by_step, trials.push_t))
+    return table | {"chunks": {"world": "Push-T", "before": stepwise, "after": PUSH_T}}
 
 
 TABLES: dict[str, Callable[[], Table]] = {
